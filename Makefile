@@ -1,0 +1,29 @@
+# Each target sets up what it needs in $(VENV).
+PYTHON = python3
+VENV = .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint format
+
+demo: $(VENV)/.installed-plot
+	$(BIN)/python tutorials/demo.py
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/.installed-dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra. The start-up hook is copied, so editing it needs a reinstall.
+$(VENV)/.installed-%: pyproject.toml $(wildcard autoload/*.py autoload/*.pth) | $(BIN)/pip
+	$(BIN)/python -m pip install --disable-pip-version-check --editable ".[$*]"
+	touch $@
