@@ -1,0 +1,55 @@
+"""Full counting statistics for QuTiP 5. This module is also ``qutip.fcs``.
+
+Name the jumps to count, and `cumulants` returns the current, its noise and any higher cumulant,
+each with an error estimate. The method is the recursion of Flindt et al., as laid out for
+QuantumFCS.jl by Daniel and Janovitch.
+
+Examples
+--------
+>>> import qutip
+>>> d = qutip.destroy(2)
+>>> c_ops = [0.1**0.5 * d, 0.5**0.5 * d.dag()]
+>>> round(qutip.fcs.cumulants(d.dag() * d, c_ops, current=c_ops[0]).fano, 6)
+0.722222
+"""
+
+from . import gallery
+from ._errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    FCSError,
+    ModelError,
+    ModelWarning,
+    ResourceError,
+    SteadyStateError,
+    TruncationWarning,
+)
+from ._functions import cumulants, factorial_cumulants, steadystate
+from ._model.current import Current
+from ._model.problem import Problem
+from ._plugin import install as _install
+from ._results import Cumulants
+from ._solver import FCSSolver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Cumulants",
+    "Current",
+    "FCSError",
+    "FCSSolver",
+    "ModelError",
+    "ModelWarning",
+    "Problem",
+    "ResourceError",
+    "SteadyStateError",
+    "TruncationWarning",
+    "cumulants",
+    "factorial_cumulants",
+    "gallery",
+    "steadystate",
+]
+
+_install()

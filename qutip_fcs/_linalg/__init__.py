@@ -1,0 +1,1 @@
+"""Linear solves with a generator. Nothing here knows of QuTiP."""

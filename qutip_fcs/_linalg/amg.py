@@ -1,0 +1,105 @@
+"""The back end "amg": one cycle of algebraic multigrid (pyamg) as the preconditioner."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _memory
+from .._typing import Array
+from .backend import Attempt, Settings, Unsuitable
+from .operator import Generator
+
+# The coarsest level is solved directly.
+_COARSEST = 200
+
+
+def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
+    kinds = ["Ruge-Stüben", "AIR"] if generator.singles == generator.size else []
+    for kind in [*kinds, "smoothed aggregation", "Kaczmarz-smoothed aggregation"]:
+        yield partial(_Multigrid, generator, shift, settings, kind)
+
+
+def _complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return the map from pairs (x, y) to (x + iy, x - iy), and its inverse."""
+    pairs = sp.eye_array((size - singles) // 2)
+    there, back = np.array([[1, 1j], [1, -1j]]), np.array([[0.5, 0.5], [-0.5j, 0.5j]])
+    forward, backward = (
+        sp.csr_array(sp.block_diag([sp.eye_array(singles), sp.kron(pairs, block)]))
+        for block in (there, back)
+    )
+    return forward, backward
+
+
+def _hierarchy(matrix: sp.csr_array, kind: str) -> Any:
+    import pyamg
+
+    common = {"max_coarse": _COARSEST, "max_levels": 30, "coarse_solver": "splu"}
+    if kind == "Ruge-Stüben":
+        return pyamg.ruge_stuben_solver(matrix, **common)
+    if kind == "AIR":
+        return pyamg.air_solver(matrix, **common)
+    # Unlike Gauss-Seidel, Kaczmarz cannot diverge where the Hamiltonian dominates.
+    relaxation = "gauss_seidel_ne" if kind.startswith("Kaczmarz") else "gauss_seidel"
+    smoother = (relaxation, {"sweep": "symmetric"})
+    return pyamg.smoothed_aggregation_solver(
+        matrix,
+        symmetry="nonsymmetric",
+        # The default weighting draws from NumPy's global random numbers, which are the user's.
+        smooth=("jacobi", {"weighting": "local"}),
+        improve_candidates=None,
+        presmoother=smoother,
+        postsmoother=smoother,
+        **common,
+    )
+
+
+class _Multigrid:
+    method = "amg"
+    exact = False
+    patience = 120
+
+    def __init__(self, generator: Generator, shift: float, settings: Settings, kind: str) -> None:
+        size = generator.size
+        _memory.require(120.0 * generator.entries, f"a multigrid hierarchy of {size:,} unknowns")
+        self._rate = generator.rate
+        damping = (1e-8 if settings.shift is None else settings.shift) + shift / self._rate
+        matrix = damping * sp.eye_array(size) - generator.matrix() / self._rate
+        self._basis = None
+        if generator.singles < size:
+            self._basis = _complex_basis(size, generator.singles)
+            matrix = self._basis[0] @ matrix @ self._basis[1]
+        matrix = sp.csr_array(matrix)
+        matrix.eliminate_zeros()
+        matrix.indices, matrix.indptr = (a.astype(np.intc) for a in (matrix.indices, matrix.indptr))
+        settings.progress("Multigrid", 0.0)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                self._levels = _hierarchy(matrix, kind)
+                self._levels.coarse_solver(
+                    self._levels.levels[-1].A, np.ones(self._levels.levels[-1].A.shape[0])
+                )
+        except (ValueError, RuntimeError, ArithmeticError) as error:
+            raise Unsuitable(f"{kind} broke down ({error})") from error
+        settings.progress("Multigrid", 1.0)
+        self.description = f"{kind} multigrid with {len(self._levels.levels)} levels"
+
+    def _cycle(self, depth: int, b: Array) -> Array:
+        """Run a V-cycle; pyamg's own driver also computes residual norms, at twice the cost."""
+        level = self._levels.levels[depth]
+        if depth == len(self._levels.levels) - 1:
+            return np.asarray(self._levels.coarse_solver(level.A, b))
+        x = np.zeros_like(b)
+        level.presmoother(level.A, x, b)
+        x += level.P @ self._cycle(depth + 1, level.R @ (b - level.A @ x))
+        level.postsmoother(level.A, x, b)
+        return x
+
+    def solve(self, b: Array) -> Array:
+        if self._basis is None:
+            return self._cycle(0, b) / -self._rate
+        return np.asarray((self._basis[1] @ self._cycle(0, self._basis[0] @ b)).real / -self._rate)

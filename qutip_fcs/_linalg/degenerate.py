@@ -1,0 +1,98 @@
+"""The Drazin inverse of a generator with several steady states, for a given initial state.
+
+The resolvent at a small shift singles out the stationary part of any vector, so the steady states
+need not be found one by one: a symmetry can give thousands.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import EPS, Array
+from .drazin import Drazin, several_steady_states, unrefinable
+from .linear import LinearSolver
+from .operator import norm
+from .uniqueness import Conditioning
+from .wide import Vector, combine, narrow, widen
+
+# In units of the typical rate. A smaller shift separates slower modes, and is harder to solve.
+_SHIFTS = (1e-3, 1e-6, 1e-9)
+_STEPS = 25
+
+
+class DegenerateDrazin(Drazin):
+    """Solves ``L x = b`` among the decaying modes. The guess is the initial state."""
+
+    def _prepare(self, guess: Array | None) -> Array:
+        assert guess is not None
+        self._shifts = iter(_SHIFTS)
+        self._lower_shift()
+        return self._stationary_part(guess)
+
+    def _lower_shift(self) -> None:
+        generator, shift = self.generator, next(self._shifts, None)
+        if shift is None:
+            raise several_steady_states(
+                "and other modes that decay too slowly to be told from them",
+                "Restrict the model to one symmetry sector.",
+            )
+        self._shift = shift * generator.rate
+        settings = replace(self.settings, preconditioner=None)
+        self.linear = LinearSolver(generator, settings, self._shift, self.record)
+        fastest = float(generator.magnitudes.max())
+        self.leak = 16 * EPS + generator.uncertainty * fastest / self._shift
+        self.conditioning = Conditioning(1 / self._shift, 1e3, np.zeros(generator.size))
+
+    def _resolvent(self, b: Vector) -> Vector:
+        """Apply the inverse of L - shift to full precision, or steady states would mix."""
+        x: Vector = widen(self.linear.solve(narrow(b), 1e-8).x)
+        for _ in range(_STEPS):
+            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
+            correction = self.linear.solve(narrow(residual), 1e-8).x
+            x = combine([(1.0, x), (1.0, correction)])
+            if norm(correction) <= 1e-13 * norm(narrow(x)):
+                return x
+        raise unrefinable("resolvent")
+
+    def _stationary_part(self, b: Array) -> Array:
+        x: Vector = widen(b)
+        while True:
+            previous = np.inf
+            for _ in range(_STEPS):
+                decaying = self._resolvent(self.generator(x))
+                x = combine([(1.0, x), (-1.0, decaying)])
+                step = norm(narrow(decaying))
+                if step <= self.leak * norm(b):
+                    return narrow(x)
+                if step > 0.3 * previous:
+                    break
+                previous = step
+            self._lower_shift()
+
+    def _correction(self, residual: Array, reduction: float) -> tuple[Array, float]:
+        scale = norm(residual)
+        if not scale:
+            return residual, 0.0
+        source = residual - self._stationary_part(residual)
+        while True:
+            x, rest, previous = np.zeros_like(source), source, np.inf
+            for _ in range(_STEPS):
+                step = self.linear.solve(rest, 1e-10).x
+                x, rest = x + step, -self._shift * step
+                if norm(rest) <= max(1e-8, 1e3 * self.leak) * scale:
+                    return x - self._stationary_part(x), 1e-7
+                if norm(rest) > 0.3 * previous:
+                    break
+                previous = norm(rest)
+            self._lower_shift()
+
+    def _decaying(self, b: Vector, steady: Vector) -> Vector:
+        return combine([(1.0, b), (-1.0, self._stationary_part(narrow(b)))])
+
+    def check_source(self, source: Vector, scale: float) -> None:
+        if norm(self._stationary_part(narrow(source))) > max(1e-9, 1e3 * self.leak) * scale:
+            raise several_steady_states(
+                "`rho0` ends in a mixture of them that count differently, so the higher cumulants "
+                "grow faster than time",
+                "Give a `rho0` inside one block, and take the blocks one by one.",
+            )

@@ -1,0 +1,150 @@
+"""The back end "direct": dense or sparse LU.
+
+One row of a generator follows from the others, so the trace takes its place.
+"""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from .. import _memory
+from .._typing import Array
+from .backend import Attempt, Settings, Singular, Unsuitable
+from .operator import Generator
+
+_ITERATE = 'Use method="auto", which iterates instead.'
+# Smaller factorisations end before anyone could press Ctrl-C.
+_LONG = 20_000
+
+
+def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
+    size = generator.size
+    dense = size <= 250 or generator.entries > 0.01 * size**2 + 8 * size
+    yield partial(_DenseLU if dense else _SparseLU, generator, shift, settings)
+
+
+class _Factorisation:
+    method = "direct"
+    exact = True
+    patience = 30
+
+    def __init__(self, generator: Generator, shift: float, border: float) -> None:
+        self._populations = generator.populations
+        self._scale = float(generator.magnitudes.mean()) or 1.0
+        self._border = 0.0 if shift else border
+
+    def _right_side(self, b: Array) -> Array:
+        b = b.copy()
+        if self._border:
+            b[0] = self._border * b[: self._populations].sum()
+        return b
+
+
+class _DenseLU(_Factorisation):
+    description = "dense LU"
+
+    def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
+        size = generator.size
+        if size**3 * 2e-11 > settings.effort:
+            raise Unsuitable("a dense LU would take too long")
+        _memory.require(9.0 * size**2, f"a dense LU of {size:,} unknowns", _ITERATE)
+        super().__init__(generator, shift, 1.0)
+        matrix = generator.dense()
+        if shift:
+            matrix[np.diag_indices(size)] -= shift
+        else:
+            matrix[0] = 0
+            matrix[0, : self._populations] = self._scale
+        self._factors, self._pivots, zero_pivot = lapack.dgetrf(matrix.T, overwrite_a=True)
+        if zero_pivot:
+            raise Singular
+
+    def solve(self, b: Array) -> Array:
+        x, _ = lapack.dgetrs(self._factors, self._pivots, self._right_side(b), 1, True)
+        return np.asarray(x)
+
+
+def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
+    """Estimate the entries of the factors and the seconds, from the graph's widest front."""
+    graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    start = 0
+    for _ in range(2):
+        distance = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
+        distance[~np.isfinite(distance)] = -1
+        start = int(distance.argmax())
+    front, size = float(np.bincount(distance[distance >= 0].astype(int)).max()), matrix.shape[0]
+    entries = min(3 * front**2 + 12 * size * np.log2(front + 1), 2 * size * front, size**2)
+    return float(entries), 2e-10 * min(front**3 * 4, size * front**2) + 5e-8 * entries
+
+
+class _SparseLU(_Factorisation):
+    def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
+        size, matrix = generator.size, generator.matrix()
+        if size > 2000:
+            entries, seconds = _sparse_cost(matrix)
+            if seconds > settings.effort:
+                raise Unsuitable("a sparse LU would take too long")
+            _memory.require(14 * entries, f"a sparse LU of {size:,} unknowns", _ITERATE)
+        # A light trace row is rarely taken as a pivot, which would fill the factors.
+        super().__init__(generator, shift, 2.0**-12)
+        if shift:
+            matrix = matrix - shift * sp.eye_array(size)
+        else:
+            trace = np.zeros((1, size))
+            trace[0, : self._populations] = self._border * self._scale
+            matrix = sp.vstack([sp.csr_array(trace), matrix[1:]], format="csr")
+        settings.progress("Sparse LU", 0.0)
+        self._factors: list[Any] = []
+        if size < _LONG:
+            self._factors.append(_factorise(matrix))
+        else:
+            self._factorise_interruptibly(matrix)
+        settings.progress("Sparse LU", 1.0)
+        self.description = f"sparse LU with {self._factors[0].nnz:,} entries"
+
+    def _factorise_interruptibly(self, matrix: sp.csr_array) -> None:
+        """Factorise in a thread, so that this one hears Ctrl-C.
+
+        SuperLU's memory belongs to the thread that allocated it, which must therefore outlive the
+        factors and free them.
+        """
+        done, released = threading.Event(), threading.Event()
+        factors, failures, inputs = self._factors, [], [matrix]
+
+        def own() -> None:
+            try:
+                factors.append(_factorise(inputs.pop()))
+            except Exception as error:
+                failures.append(error)
+            done.set()
+            released.wait()
+            factors.clear()
+
+        weakref.finalize(self, released.set).atexit = False
+        threading.Thread(target=own, daemon=True).start()
+        while not done.wait(0.2):
+            pass
+        if failures:
+            raise failures.pop()
+
+    def solve(self, b: Array) -> Array:
+        return np.asarray(self._factors[0].solve(self._right_side(b)))
+
+
+def _factorise(matrix: sp.csr_array) -> Any:
+    columns = sp.csc_matrix(matrix)
+    columns.indices, columns.indptr = (a.astype(np.intc) for a in (columns.indices, columns.indptr))
+    try:
+        return splu(columns, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" in str(error):
+            raise Singular from error
+        raise MemoryError("the sparse LU ran out of memory") from error

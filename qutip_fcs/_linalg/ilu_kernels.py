@@ -1,0 +1,197 @@
+"""Threshold incomplete LU of a real matrix whose unknowns pair up into complex numbers.
+
+A real 2x2 block acts on z as ``a z + b conj(z)``. Away from the diagonal of a density matrix b is
+zero, so storing a and b as separate entries costs half of what the full complex matrix would.
+Column ``2 k`` stands for z_k, and column ``2 k + 1`` for its conjugate.
+"""
+
+import numba
+
+from .._typing import Array
+from .jit import kernel, trailing_zeros
+
+_FAST = {"contract", "reassoc", "nsz"}
+
+
+@kernel(fastmath=_FAST)
+def _squared(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@kernel()
+def _next_marked(marks: Array, start: int, stop: int) -> int:
+    """Return the first node from `start` on whose bit is set, or one past `stop`."""
+    word = start >> 6
+    bits = marks[word] & (-1 << (start & 63))
+    while bits == 0:
+        word += 1
+        if word > stop >> 6:
+            return stop + 1
+        bits = marks[word]
+    return (word << 6) + int(trailing_zeros(bits))
+
+
+@kernel(fastmath=_FAST)
+def factor_rows(
+    first: int,
+    last: int,
+    budget: int,
+    matrix: tuple[Array, Array, Array],
+    singles: int,
+    order: Array,
+    position: Array,
+    scale: float,
+    shift: float,
+    tolerance: float,
+    lower: tuple[Array, Array, Array],
+    upper: tuple[Array, Array, Array],
+    pivots: Array,
+    work: Array,
+    marks: Array,
+) -> tuple[int, int]:
+    """Factor rows `first` to `last`, stopping early at `budget` operations or a full factor.
+
+    `upper` has a unit diagonal, and `pivots` holds the (a, b) of each inverse pivot. Returns the
+    next row and the operations spent. `work` and `marks` are zero between rows.
+    """
+    starts, columns, values = matrix
+    l_starts, l_columns, l_values = lower
+    u_starts, u_columns, u_values = upper
+    nodes, spent = len(order), 0
+    for i in range(first, last):
+        l_end, u_end = l_starts[i], u_starts[i]
+        full = l_end + 2 * i > len(l_values) or u_end + 2 * (nodes - i) > len(u_values)
+        if full or spent >= budget:
+            return i, spent
+        node = order[i]
+        real_row = node < singles
+        row = node if real_row else 2 * node - singles
+        low = high = i
+        largest = 0.0
+        for part in range(1 if real_row else 2):
+            for p in range(starts[row + part], starts[row + part + 1]):
+                column, size = columns[p], values[p] * scale
+                value = complex(0.0, size) if part else complex(size, 0.0)
+                largest = max(largest, abs(size))
+                if column < singles:
+                    k = position[column]
+                    work[2 * k] += value
+                else:
+                    k = position[(column + singles) >> 1]
+                    half = value * (-0.5j if (column - singles) & 1 else 0.5)
+                    work[2 * k] += half
+                    work[2 * k + 1] += -half if (column - singles) & 1 else half
+                marks[k >> 6] |= 1 << (k & 63)
+                low, high = min(low, k), max(high, k)
+        work[2 * i] -= shift
+        marks[i >> 6] |= 1 << (i & 63)
+        limit = tolerance**2
+
+        k = _next_marked(marks, low, high)
+        while k < i:
+            marks[k >> 6] &= ~(1 << (k & 63))
+            if order[k] < singles:
+                work[2 * k] += work[2 * k + 1]
+                work[2 * k + 1] = 0
+            for flip in range(2):
+                factor = work[2 * k + flip]
+                work[2 * k + flip] = 0
+                if _squared(factor) <= limit:
+                    continue
+                l_columns[l_end], l_values[l_end] = 2 * k + flip, factor
+                l_end += 1
+                begin, end = u_starts[k], u_starts[k + 1]
+                sign = 1.0 - 2.0 * flip
+                for q in range(numba.uint64(begin), numba.uint64(end)):
+                    target = numba.uint64(u_columns[q] ^ flip)
+                    entry = u_values[q]
+                    old = work[target]
+                    work[target] = old - factor * complex(entry.real, sign * entry.imag)
+                    if old.real == 0:
+                        j = numba.int64(target) >> 1
+                        marks[j >> 6] |= 1 << (j & 63)
+                if end > begin:
+                    high = max(high, numba.int64(u_columns[end - 1]) >> 1)
+                spent += end - begin + 4
+            k = _next_marked(marks, k, high)
+
+        marks[i >> 6] &= ~(1 << (i & 63))
+        a, b = work[2 * i], work[2 * i + 1]
+        work[2 * i] = work[2 * i + 1] = 0
+        if real_row:
+            a, b = complex((a + b).real, 0.0), 0j
+        # Nothing is pivoted, so a pivot that cancelled is pushed away from zero.
+        least = max(0.5 * shift, 1e-15 * largest)
+        if abs(abs(a) - abs(b)) < least:
+            a -= 2 * least + abs(b) * 1e-3
+        determinant = _squared(a) - _squared(b)
+        direct, conjugate = a.conjugate() / determinant, -b / determinant
+        pivots[2 * i], pivots[2 * i + 1] = direct, conjugate
+        limit *= _squared(direct) + _squared(conjugate)
+
+        k = _next_marked(marks, i, high)
+        while k <= high:
+            marks[k >> 6] &= ~(1 << (k & 63))
+            a, b = work[2 * k], work[2 * k + 1]
+            work[2 * k] = work[2 * k + 1] = 0
+            if order[k] < singles:
+                a, b = a + b, (a + b).conjugate()
+                entry = direct * a + conjugate * b
+                if _squared(entry) > limit:
+                    u_columns[u_end], u_values[u_end] = 2 * k, entry
+                    u_end += 1
+            else:
+                for flip in range(2):
+                    entry = direct * a + conjugate * b.conjugate()
+                    if _squared(entry) > limit:
+                        u_columns[u_end], u_values[u_end] = 2 * k + flip, entry
+                        u_end += 1
+                    a, b = b, a
+            k = _next_marked(marks, k, high)
+        l_starts[i + 1], u_starts[i + 1] = l_end, u_end
+        spent += 8
+    return last, spent
+
+
+@kernel(fastmath=_FAST)
+def _row_product(factor: tuple[Array, Array, Array], i: int, z: Array) -> complex:
+    starts, columns, values = factor
+    total = z.dtype.type(0)
+    for p in range(numba.uint64(starts[i]), numba.uint64(starts[i + 1])):
+        total += values[p] * z[columns[p]]
+    return total  # type: ignore[no-any-return]
+
+
+@kernel(fastmath=_FAST)
+def substitute(
+    lower: tuple[Array, Array, Array],
+    upper: tuple[Array, Array, Array],
+    pivots: Array,
+    order: Array,
+    singles: int,
+    scale: float,
+    b: Array,
+    z: Array,
+    x: Array,
+) -> None:
+    """Solve with both factors into `x`. `z` is workspace for each unknown and its conjugate."""
+    for i in range(len(order)):
+        node = order[i]
+        row = 2 * node - singles
+        value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
+        value -= _row_product(lower, i, z)
+        value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
+        # Denormal numbers are a hundred times slower.
+        value = value if _squared(value) > 1e-50 else 0j
+        z[2 * i], z[2 * i + 1] = value, value.conjugate()
+    for i in range(len(order) - 1, -1, -1):
+        node = order[i]
+        value = complex(z[2 * i] - _row_product(upper, i, z))
+        value = value if _squared(value) > 1e-50 else 0j
+        if node < singles:
+            value = complex(value.real, 0.0)
+            x[node] = scale * value.real
+        else:
+            x[2 * node - singles] = scale * value.real
+            x[2 * node - singles + 1] = scale * value.imag
+        z[2 * i], z[2 * i + 1] = value, value.conjugate()

@@ -1,0 +1,192 @@
+"""Linear solves that move on to a stronger setting, or another back end, when they stall."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import _memory
+from .._errors import ConvergenceError, ResourceError
+from .._typing import EPS, Array
+from .backend import Inverse, Settings, Unsuitable
+from .choice import Candidate, candidates
+from .gmres import GMRES, RECYCLED, Solution
+from .operator import Generator, norm
+
+# The GMRES basis is sized to about this many bytes.
+_BASIS = 6e8
+# The last resort is the best attempt again, for this many times as long.
+_LAST_RESORT = 20
+
+
+@dataclass
+class Record:
+    """What the solves have cost so far."""
+
+    method: str = ""
+    reason: str = ""
+    description: str = ""
+    iterations: int = 0
+    solves: int = 0
+    factorizations: int = 0
+    factorization_time: float = 0.0
+    abandoned: list[str] = field(default_factory=list)
+
+
+class LinearSolver:
+    """Solves ``(L - shift) x = b``. With no shift, b and x are traceless."""
+
+    def __init__(
+        self, generator: Generator, settings: Settings, shift: float, record: Record
+    ) -> None:
+        self.generator, self._settings, self._shift = generator, settings, shift
+        self._record = record
+        self._candidates = candidates(generator, shift, settings)
+        self._best: tuple[float, Candidate] | None = None
+        self._progress, self._stretch = 0.0, 1
+        self._failure: Exception | None = None
+        self.inverse: Inverse
+        #: A rough steady state: what the trace of a solution is taken out with.
+        self.gauge: Array
+        given = settings.preconditioner
+        if given is None:
+            self._build_next()
+        else:
+            self._current = Candidate(given.method, "a preconditioner was given", lambda: given)
+            if not self._adopt(given, exact=False):
+                self.move_on("gave no finite values")
+
+    def _adopt(self, inverse: Inverse, *, exact: bool) -> bool:
+        """Start using an inverse; return whether it gives numbers at all."""
+        generator, record = self.generator, self._record
+        self.inverse, self.exact, self._progress = inverse, exact, 0.0
+        record.method, record.reason = self._current[:2]
+        record.description = inverse.description
+        self._gmres = None if exact else self._new_gmres()
+        if self._shift:
+            return True
+        source = np.eye(1, generator.size)[0] if inverse.exact else generator.uniform
+        with np.errstate(all="ignore"):
+            rough = inverse.solve(source)
+            self.gauge = rough / generator.trace(rough) if generator.trace(rough) else rough
+            # No state is longer than 1, so a long vector is no use.
+            if not 0.5 < generator.trace(self.gauge) or not norm(self.gauge) < 1e3:
+                self.gauge = generator.uniform
+        return exact or bool(np.isfinite(rough).all())
+
+    def _new_gmres(self) -> GMRES:
+        size, restart = self.generator.size, self._settings.restart
+        if restart is None:
+            restart = int(min(max(_BASIS / (16 * size), 20), 100) * min(self._stretch, 4))
+            while restart > 20 and not _memory.fits(32.0 * size * (restart + RECYCLED)):
+                restart //= 2
+        restart = min(restart, size)
+        _memory.require(
+            16.0 * size * (restart + RECYCLED), f"the GMRES basis for {size:,} unknowns"
+        )
+        return GMRES(self.generator.magnitudes, restart)
+
+    def _build_next(self) -> None:
+        record = self._record
+        while True:
+            candidate = next(self._candidates, None)
+            if candidate is None:
+                if self._best is None or self._stretch > 1:
+                    raise self._final_error()
+                candidate, self._stretch = self._best[1], _LAST_RESORT
+            self._current, start = candidate, time.perf_counter()
+            try:
+                inverse = candidate.build()
+                record.factorizations += inverse is not self._settings.preconditioner
+                given = inverse is self._settings.preconditioner
+                if self._adopt(inverse, exact=inverse.exact and not given):
+                    return
+                record.abandoned.append(f"{candidate.method}: {inverse.description} overflowed")
+            except (Unsuitable, ResourceError) as error:
+                self._failure = error.with_traceback(None)
+                record.abandoned.append(f"{candidate.method}: {error}")
+            finally:
+                record.factorization_time += time.perf_counter() - start
+
+    def _final_error(self) -> Exception:
+        if self._best is None and isinstance(self._failure, ResourceError):
+            return self._failure
+        remedy = (
+            'Try method="auto" with default options.'
+            if self._settings.method != "auto"
+            else 'Try a smaller cutoff, or method="direct" if memory allows.'
+        )
+        return ConvergenceError(
+            f"The linear solve did not converge: {'; '.join(self._record.abandoned)}. {remedy}"
+        )
+
+    def move_on(self, why: str) -> None:
+        """Give up on the present inverse, and prepare the next."""
+        self._record.abandoned.append(f"{self._current.method}: {self.inverse.description} {why}")
+        if not self.exact and (self._best is None or self._progress >= self._best[0]):
+            self._best = self._progress, self._current
+        del self.inverse, self._gmres
+        self._build_next()
+
+    def _apply(self, x: Array) -> Array:
+        y = self.generator.apply(x)
+        return y - self._shift * x if self._shift else y
+
+    def _traceless(self, x: Array) -> Array:
+        return x if self._shift else x - self.generator.trace(x) * self.gauge
+
+    def _precondition(self, b: Array) -> Array:
+        return self._traceless(self.inverse.solve(b))
+
+    def attempt(self, b: Array, rtol: float) -> Solution:
+        """Solve with the present inverse, which may fail."""
+        self._record.solves += 1
+        scale = float(np.abs(b).max())
+        if not 0 < scale < math.inf:
+            return Solution(b, 0.0, 0, True)
+        b = self._traceless(b / scale)
+        if self._gmres is None:
+            x = self._precondition(b)
+            residual = EPS * norm(self.generator.magnitudes * x) / (norm(b) or 1.0)
+            return Solution(scale * x, residual, 0, True)
+        history = [0.0]
+
+        def monitor(steps: int, residual: float) -> bool:
+            history.append(-math.log(max(residual, 1e-300)))
+            self._settings.progress("GMRES", min(history[-1] / -math.log(rtol), 1.0))
+            return self._is_promising(history, -math.log(rtol))
+
+        with np.errstate(all="ignore"):
+            solution = self._gmres.solve(self._apply, self._precondition, b, rtol, monitor)
+        self._settings.progress("GMRES", 1.0)
+        self._record.iterations += solution.steps
+        if solution.residual > 0:
+            self._progress = -math.log(solution.residual) / max(solution.steps, 1)
+        limit = self._settings.maxiter
+        if not solution.converged and limit is not None and solution.steps >= limit:
+            raise ConvergenceError(
+                f"The linear solve did not converge: the residual is {solution.residual:.1e} after "
+                f"`maxiter` = {limit} steps, and {rtol:.1e} is needed. Raise `maxiter`, or leave "
+                "it out."
+            )
+        return solution._replace(x=scale * solution.x)
+
+    def _is_promising(self, history: list[float], goal: float) -> bool:
+        """Extrapolate the recent rate of convergence, to notice a stall early."""
+        steps, patience = len(history) - 1, self.inverse.patience * self._stretch
+        if self._settings.maxiter is not None and steps >= self._settings.maxiter:
+            return False
+        if steps < patience // 5:
+            return True
+        rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
+        return goal - history[-1] < rate * (2 * patience - steps)
+
+    def solve(self, b: Array, rtol: float) -> Solution:
+        """Solve, or raise `ConvergenceError` when nothing is left to try."""
+        while not (solution := self.attempt(b, rtol)).converged:
+            self.give_up(solution)
+        return solution
+
+    def give_up(self, failed: Solution) -> None:
+        self.move_on(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")

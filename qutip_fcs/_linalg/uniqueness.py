@@ -1,0 +1,92 @@
+"""Tests that a generator has a single steady state, and measures its slowest mode.
+
+With a second steady state, the generator misses a direction among the traceless vectors, and a
+random right-hand side has a part along it that no solver can remove. This holds for every back
+end, and whether or not the sparsity pattern shows the symmetry.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .linear import LinearSolver
+from .operator import Generator, norm
+
+#: A mode whose decay is below this fraction of the rates that act on it counts as stationary.
+SLOWEST = 1e-13
+# About the chance that a random vector hides a second steady state from an iterative solver.
+_MISS = 1e-4
+
+
+class Degenerate(Exception):
+    """There are several steady states; the message gives the evidence."""
+
+
+class Conditioning(NamedTuple):
+    #: The norm of the Drazin inverse: about the longest relaxation time.
+    inverse_norm: float
+    #: The fastest rate that acts on the slowest mode, over its decay rate.
+    number: float
+    #: The absolute values of the solution for a random right-hand side of unit norm.
+    response: Array
+
+
+def _random_traceless(generator: Generator) -> Array:
+    vector = _NOISE[: generator.size] if generator.size <= len(_NOISE) else _noise(generator.size)
+    vector = vector - generator.trace(vector) * generator.uniform
+    return vector / norm(vector)
+
+
+def _noise(size: int) -> Array:
+    return np.random.default_rng(1993).standard_normal(size)
+
+
+_NOISE = _noise(256)
+
+
+def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
+    """Compare the norm of a mode's image with the terms that cancel to give it."""
+    sizes = generator.magnitudes
+    if not sizes.all():
+        sizes = np.where(sizes > 0, sizes, sizes.max())
+    decay = image / norm(sizes * mode)
+    if not decay > SLOWEST:
+        raise Degenerate(f"a second mode decays at under {SLOWEST:g} of the rates that act on it")
+    return decay
+
+
+def _seek_stationary_mode(linear: LinearSolver, mode: Array) -> None:
+    """Remove from `mode` all that decays, to tell a singular generator from a weak solver."""
+    generator = linear.generator
+    for _ in range(4):
+        solution = linear.attempt(generator.apply(mode), 1e-6)
+        mode = mode - solution.x
+        if not 1e-8 < norm(mode) < math.inf:
+            return
+        mode = mode - generator.trace(mode) * generator.uniform
+        mode /= norm(mode)
+        _relative_decay(generator, mode, norm(generator.apply(mode)))
+        if not solution.converged:
+            return
+
+
+def examine(linear: LinearSolver) -> Conditioning:
+    """Raise `Degenerate`, or return the conditioning of the generator."""
+    generator = linear.generator
+    if generator.size == 1:
+        return Conditioning(0.0, 1.0, np.zeros(1))
+    probe = _random_traceless(generator)
+    while not (solution := linear.attempt(probe, _MISS / generator.size**0.5)).converged:
+        _seek_stationary_mode(linear, probe)
+        linear.give_up(solution)
+    with np.errstate(all="ignore"):
+        first = inverse_norm = norm(solution.x)
+        decay = _relative_decay(generator, solution.x, 1.0)
+        # The probe has only a small part along the slowest mode, but its solution has a large one.
+        if linear.exact or decay < 1e-6:
+            mode = linear.solve(solution.x / first, 1e-2).x
+            inverse_norm = max(first, norm(mode))
+            decay = min(decay, _relative_decay(generator, mode, 1.0))
+    return Conditioning(inverse_norm, 1 / decay, np.abs(solution.x))

@@ -1,0 +1,72 @@
+"""Vectors in double-double precision (32 digits), for residuals that rounding would swamp."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._typing import Array
+
+Scalar: TypeAlias = float | Fraction
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The real vector ``high + low``, where `low` holds what `high` rounded away."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def zeros(cls, size: int) -> "Wide":
+        return cls(np.zeros(size), np.zeros(size))
+
+
+Vector: TypeAlias = Array | Wide
+
+
+def widen(x: Vector) -> Wide:
+    return x if isinstance(x, Wide) else Wide(x, np.zeros(len(x)))
+
+
+def narrow(x: Vector) -> Array:
+    return x.high if isinstance(x, Wide) else x
+
+
+def combine(terms: list[tuple[Scalar, Vector]]) -> Vector:
+    """Return the sum of ``factor * vector``; it is wide if the first vector is."""
+    factor, first = terms[0]
+    if not isinstance(first, Wide):
+        total = float(factor) * first
+        for factor, vector in terms[1:]:
+            total += float(factor) * narrow(vector)
+        return total
+    from .wide_kernels import add_multiple
+
+    result = Wide.zeros(len(first.high))
+    for factor, vector in terms:
+        high, x = float(factor), widen(vector)
+        low = float(factor - Fraction(high)) if isinstance(factor, Fraction) else 0.0
+        add_multiple(result.high, result.low, high, low, x.high, x.low)
+    return result
+
+
+def head_sum(x: Vector, count: int) -> Scalar:
+    """Return the sum of the first `count` entries, in the precision of `x`."""
+    if not isinstance(x, Wide):
+        return float(x[:count].sum())
+    from .wide_kernels import total
+
+    high, low = total(x.high[:count], x.low[:count])
+    return Fraction(high) + Fraction(low) if math.isfinite(high + low) else math.nan
+
+
+def multiply(matrix: sp.csr_array, x: Wide) -> Wide:
+    from .wide_kernels import csr_product
+
+    y = Wide.zeros(matrix.shape[0])
+    csr_product(matrix.indptr, matrix.indices, matrix.data, x.high, x.low, y.high, y.low)
+    return y

@@ -1,0 +1,137 @@
+"""A model given as a Hamiltonian and collapse operators. The full Liouvillian is never formed."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.operator import BlockForm, Jump
+from .._linalg.wide import Wide
+from .._typing import Array
+from . import graphs
+from .blocks import Blocks, partition
+from .containment import jump_operators
+from .drift import Drift
+from .current import Channel
+from .matrices import Entries
+from .model import Counted, Model, Restriction, grouped
+from .sandwich import Sandwich, decay_operator, stack
+
+
+class LindbladModel(Model):
+    def __init__(self, hamiltonian: Entries, c_ops: list[Entries], space: Any) -> None:
+        self.dimension, self.space = hamiltonian.dimension, space
+        self.hamiltonian, self.c_ops = hamiltonian, c_ops
+        #: G = -iH - (sum of c† c) / 2 generates the evolution between jumps.
+        parts = hamiltonian.matrix(), decay_operator(c_ops)
+        self.drift = Entries.of(-1j * parts[0] - 0.5 * parts[1])
+
+    def counted(self, channels: list[Channel]) -> list[Counted]:
+        return grouped(channels, jump_operators(channels, self.c_ops, self.space))
+
+    def restrict(
+        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+    ) -> Restriction:
+        own = {id(c) for c in self.c_ops}
+        jumps = self.c_ops + [j for group in counted for j in group.jumps if id(j) not in own]
+        mixing = [self.hamiltonian, self.drift, *extra]
+        kept = np.arange(self.dimension)
+        if start is not None:
+            seeds = np.concatenate([m.rows for m in (start, *extra)] + [m.columns for m in extra])
+            kept = graphs.reachable(*_steps(mixing, jumps), self.dimension, seeds)
+            mixing.append(start)
+        return _Lindbladian(self, Blocks(partition(self.dimension, mixing, jumps), kept))
+
+
+def _steps(mixing: list[Entries], jumps: list[Entries]) -> tuple[Array, Array]:
+    targets = [m.rows for m in mixing + jumps] + [m.columns for m in mixing]
+    sources = [m.columns for m in mixing + jumps] + [m.rows for m in mixing]
+    return np.concatenate(targets), np.concatenate(sources)
+
+
+class _LindbladMap(Sandwich):
+    """The Lindbladian. In double-double precision G is rebuilt, so the trace stays conserved."""
+
+    def __init__(self, blocks: Blocks, drift: Entries, jumps: list[Entries], h: Entries) -> None:
+        super().__init__(blocks, drift, jumps)
+        self._hamiltonian = h
+
+    def exact_drift(self) -> tuple[Array, ...]:
+        from .sandwich_kernels import subtract_decay
+
+        blocks = self._blocks
+        size, h = blocks.populations, blocks.localise(self._hamiltonian)
+        decay = Entries.of(decay_operator([j._replace(values=abs(j.values)) for j in self._jumps]))
+        inside = blocks.begin[decay.rows] == blocks.begin[decay.columns]
+        h_keys = h.rows * size + h.columns
+        keys = np.sort(np.concatenate([h_keys, (decay.rows * size + decay.columns)[inside]]))
+        keys = keys[np.diff(keys, prepend=-1) != 0]
+        values, values_low = np.zeros(len(keys), complex), np.zeros(len(keys), complex)
+        values[keys.searchsorted(h_keys)] = -1j * h.values
+        starts, columns = keys.searchsorted(np.arange(size + 1) * size), keys % size
+        tall = stack(self._jumps)
+        order = np.argsort(tall[1], kind="stable")
+        lines = np.arange(len(tall[0]) - 1).repeat(np.diff(tall[0]))
+        adjoint = (
+            tall[1][order].searchsorted(np.arange(size + 1)),
+            lines[order],
+            tall[2][order].conj(),
+        )
+        subtract_decay(tall, adjoint, starts, columns, values, values_low)
+        return starts, columns, values, values_low
+
+
+class _Lindbladian(Restriction):
+    def __init__(self, model: LindbladModel, blocks: Blocks) -> None:
+        self._blocks = blocks
+        self._drift = drift = blocks.localise(model.drift)
+        self._jumps = [blocks.localise(c) for c in model.c_ops]
+        self._local = {id(c): local for c, local in zip(model.c_ops, self._jumps, strict=True)}
+        self._map = _LindbladMap(blocks, drift, self._jumps, model.hamiltonian)
+        on_diagonal = drift.rows == drift.columns
+        diagonal = np.zeros(blocks.populations, complex)
+        diagonal[drift.rows[on_diagonal]] = drift.values[on_diagonal]
+        super().__init__(blocks, -2 * diagonal.real)
+        coupling = np.bincount(drift.columns, abs(drift.values) ** 2 * ~on_diagonal, len(diagonal))
+        i, j = blocks.node_rows, blocks.node_columns
+        self.magnitudes = blocks.per_unknown(
+            np.sqrt(abs(diagonal[i] + diagonal[j].conj()) ** 2 + coupling[i] + coupling[j])
+        )
+
+    @cached_property
+    def entries(self) -> int:  # type: ignore[override]
+        return self._map.entries
+
+    def apply(self, x: Array) -> Array:
+        return self._map.apply(x)
+
+    def apply_wide(self, x: Wide) -> Wide:
+        return self._map.apply_wide(x)
+
+    def matrix(self) -> sp.csr_array:
+        return self._map.matrix()
+
+    def dense(self) -> Array:
+        return self._map.dense()
+
+    def jump(self, counted: Counted) -> Jump | None:
+        blocks, jumps = self._blocks, []
+        for jump in counted.jumps:
+            local = self._local.get(id(jump))
+            if local is None:
+                if not blocks.preserved_by(jump):
+                    return None
+                local = blocks.localise(jump)
+            jumps.append(local)
+        return Sandwich(blocks, None, jumps)
+
+    def _state_steps(self) -> tuple[Array, Array]:
+        return _steps([self._drift], self._jumps)
+
+    def closed_classes(self) -> int:
+        return graphs.closed_classes(*self._state_steps(), self.populations, self.populations)
+
+    def block_form(self) -> BlockForm:
+        return Drift(self._blocks, self._drift)

@@ -1,0 +1,117 @@
+"""What every kind of input provides, and the parts that the quantum kinds share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+
+from .._linalg.operator import Generator, Jump
+from .._typing import Array
+from . import graphs
+from .current import Channel
+from .layout import Layout
+from .matrices import Entries, read_state
+
+
+class Counted(NamedTuple):
+    """Jumps that count alike, checked against the model and in the form that it works with."""
+
+    jumps: list[Entries]
+    weight: float
+    efficiency: float
+
+
+class Restriction(Generator):
+    """A model's generator on one sector."""
+
+    def __init__(self, layout: Layout, decay: Array) -> None:
+        self.layout = layout
+        self.size, self.populations = layout.size, layout.populations
+        self.singles = layout.populations
+        #: The total decay rate of each kept basis state.
+        self._decay = decay
+
+    @abstractmethod
+    def jump(self, counted: Counted) -> Jump | None:
+        """Return the counting term, or None if it leads out of this sector."""
+
+    @abstractmethod
+    def _state_steps(self) -> tuple[Array, Array]:
+        """Return the targets and sources of all steps between the kept basis states."""
+
+    @cached_property
+    def _levels(self) -> tuple[Array, Array]:
+        return graphs.levels(*self._state_steps(), self._decay)
+
+    @cached_property
+    def rate(self) -> float:  # type: ignore[override]
+        rate = float(self._decay.mean() / max(self._levels[0].mean(), 1.0))
+        return rate or float(self.magnitudes.max()) or 1.0
+
+    def elimination_order(self) -> Array:
+        """Go down the levels, as the jumps do."""
+        level, rank = np.zeros((2, self.layout.dimension), np.int64)
+        level[self.layout.states], rank[self.layout.states] = self._levels
+        rank[np.lexsort((rank, level))] = np.arange(len(rank))
+        rows, columns = self.layout.node_entries()
+        low, high = np.minimum(rank[rows], rank[columns]), np.maximum(rank[rows], rank[columns])
+        return np.lexsort((-(low * len(rank) + high), -(level[rows] + level[columns])))
+
+
+class Model(ABC):
+    """A checked model. It keeps its own copy of everything that the user passed."""
+
+    #: The number of basis states.
+    dimension: int
+    #: QuTiP's description of the Hilbert space, if any argument had one.
+    space: Any = None
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the full generator."""
+        return self.dimension**2
+
+    @abstractmethod
+    def counted(self, channels: list[Channel]) -> list[Counted]:
+        """Check that the model contains the channels, and group those that count alike."""
+
+    @abstractmethod
+    def restrict(
+        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+    ) -> Restriction:
+        """Return the generator on the entries that matter.
+
+        These are reached from the state `start` (or from the whole diagonal) and from the matrices
+        in `extra`, through the generator and the counting terms.
+        """
+
+    def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
+        """Read a state, or any operand of the generator if not `unit`, as a matrix."""
+        return read_state(value, name, self.dimension, self.space, unit=unit)
+
+    def write_matrix(self, matrix: Any) -> Any:
+        """Return a matrix in the form that the user expects."""
+        data = sp.csr_matrix(matrix) if sp.issparse(matrix) else matrix
+        dims = None if self.space is None else [self.space, self.space]
+        return qutip.Qobj(data, dims=dims, copy=False)
+
+    def shaped_like(self, result: Any, given: Any) -> Any:
+        """Stack an operator that `write_matrix` returned, if the user gave a stacked one."""
+        stacked = isinstance(given, qutip.Qobj) and given.isoperket
+        return qutip.operator_to_vector(result) if stacked else result
+
+    def flatten(self, matrix: Any) -> Array:
+        """Return a matrix as the vector that the full generator acts on."""
+        return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix).ravel(order="F")
+
+
+def grouped(channels: list[Channel], jumps: list[list[Entries]]) -> list[Counted]:
+    """Gather the jumps of the channels that have the same weight and efficiency."""
+    groups: dict[tuple[float, float], list[Entries]] = {}
+    for channel, found in zip(channels, jumps, strict=True):
+        groups.setdefault((channel.weight, channel.efficiency), []).extend(found)
+    return [Counted(found, *key) for key, found in groups.items() if found and all(key)]

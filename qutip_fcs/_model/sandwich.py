@@ -1,0 +1,209 @@
+"""The map ``X -> G X + X G† + sum of c X c†`` on block-diagonal Hermitian matrices.
+
+A Lindbladian and its counting terms all have this form. Operators are in local indices.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _memory
+from .._linalg.operator import Jump
+from .._linalg.wide import Wide
+from .._typing import Array
+from .blocks import Blocks, ragged_range
+from .layout import real_entries
+from .matrices import Entries
+
+# Entries assembled at a time: few enough to stay in the cache.
+_CHUNK = 100_000
+#: Up to this many unknowns a dense matrix is the quickest form.
+TINY = 128
+
+
+def stack(operators: list[Entries]) -> tuple[Array, Array, Array]:
+    """Return the compressed rows of the operators, set one below the other."""
+    dimension = operators[0].dimension
+    rows = np.concatenate([op.rows + k * dimension for k, op in enumerate(operators)])
+    return (
+        rows.searchsorted(np.arange(len(operators) * dimension + 1)),
+        np.concatenate([op.columns for op in operators]),
+        np.concatenate([op.values for op in operators]),
+    )
+
+
+def decay_operator(jumps: list[Entries]) -> Any:
+    """Return the sum of c† c, dense or sparse."""
+    first = jumps[0]
+    if first.dimension <= 40 or any(jump.is_full() for jump in jumps):
+        return sum(c.conj().T @ c for c in (jump.dense() for jump in jumps))
+    starts, columns, values = stack(jumps)
+    tall = sp.csr_array((values, columns, starts), shape=(len(starts) - 1, first.dimension))
+    return (tall.conj().T @ tall).tocsr()
+
+
+class Sandwich(Jump):
+    """The map with `drift` as G (None for zero), and `jumps` as the c."""
+
+    def __init__(self, blocks: Blocks, drift: Entries | None, jumps: list[Entries]) -> None:
+        self._blocks, self._drift, self._jumps = blocks, drift, jumps
+        self._matrix: Any = None
+
+    @cached_property
+    def readout(self) -> Array:  # type: ignore[override]
+        head = self._blocks.populations
+        if self._blocks.size <= TINY:
+            return np.asarray(np.abs(self._tiny[:head]).sum(axis=0))
+        # The trace of the map is tr(O X), with O = G + G† + sum of c† c.
+        parts = [decay_operator(self._jumps)] if self._jumps else []
+        if self._drift is not None:
+            parts.append(self._drift.sparse() + self._drift.sparse().conj().T)
+        blocks, nodes = self._blocks, np.zeros(len(self._blocks.node_rows), complex)
+        for rows, columns, values, _ in map(Entries.of, parts):
+            upper = (rows <= columns) & (columns < blocks.end[rows])
+            rows, columns, values = rows[upper], columns[upper], values[upper]
+            diagonal = rows == columns
+            index = np.where(diagonal, rows, blocks.offsets[rows] + columns)
+            nodes[index] += np.where(diagonal, values, 2 * values)
+        return np.abs(blocks.from_nodes(nodes))
+
+    @cached_property
+    def entries(self) -> int:
+        """About how many real entries the matrix has; cheap to count."""
+        blocks, total = self._blocks, 0.0
+        for jump in self._jumps:
+            total += _parts(jump) * float((np.bincount(blocks.begin[jump.rows]) ** 2.0).sum())
+        if self._drift is not None:
+            width = (blocks.end - blocks.begin)[self._drift.rows]
+            diagonal = self._drift.rows == self._drift.columns
+            total += 2.0 * _parts(self._drift) * width[~diagonal].sum() + 2.0 * blocks.size
+        return int(total)
+
+    def _real_entries(self, factors: tuple[Array, ...], nodes: slice) -> tuple[Array, Array, Array]:
+        """Expand the rows of `nodes`: each term A X B† gives A[i, k] conj(B[j, l]) X[k, l]."""
+        starts, columns, values, left, right = factors
+        blocks = self._blocks
+        rows, partners = blocks.node_rows[nodes], blocks.node_columns[nodes]
+        a, b = (rows[:, None] + left).ravel(), (partners[:, None] + right).ravel()
+        a_counts, b_counts = starts[a + 1] - starts[a], starts[b + 1] - starts[b]
+        repeats = b_counts.repeat(a_counts)
+        p = ragged_range(starts[a], a_counts).repeat(repeats)
+        q = ragged_range(starts[b].repeat(a_counts), repeats)
+        per_node = (a_counts * b_counts).reshape(len(rows), -1).sum(axis=1)
+        k, m = columns[p], columns[q]
+        low, high = np.minimum(k, m), np.maximum(k, m)
+        found = (
+            np.arange(nodes.start, nodes.start + len(rows)).repeat(per_node),
+            np.where(k == m, k, blocks.offsets[low] + high),
+            k > m,
+            values[p] * values[q].conj(),
+        )
+        inside = high < blocks.end[low]
+        if not inside.all():
+            found = (found[0][inside], found[1][inside], found[2][inside], found[3][inside])
+        return real_entries(*found, blocks.populations)
+
+    def _factors(self) -> tuple[Array, ...]:
+        """Stack all operators, and say where the A and the B of each term start."""
+        dimension, operators = self._blocks.populations, list(self._jumps)
+        left = right = list(range(len(operators)))
+        if self._drift is not None:
+            index, count = np.arange(dimension), len(operators)
+            operators += [self._drift, Entries(index, index, np.ones(dimension), dimension)]
+            left, right = [*left, count, count + 1], [*right, count + 1, count]
+        return (*stack(operators), dimension * np.array(left), dimension * np.array(right))
+
+    def dense(self) -> Array:
+        size = self._blocks.size
+        return self._tiny.copy() if size <= TINY else np.asarray(self.matrix().toarray())
+
+    @cached_property
+    def _tiny(self) -> Array:
+        size = self._blocks.size
+        rows, columns, values = self._real_entries(self._factors(), slice(0, size))
+        return np.bincount(rows * size + columns, values, size**2).astype(float).reshape(size, size)
+
+    def matrix(self) -> sp.csr_array:
+        if self._matrix is not None:
+            return self._matrix
+        blocks, factors, pieces = self._blocks, self._factors(), []
+        _memory.require(
+            26.0 * self.entries,
+            f"a Liouvillian of {blocks.size:,} unknowns and {self.entries:,} entries",
+            'method="no-jump" does not form it.',
+        )
+        nodes, head = len(blocks.node_rows), blocks.populations
+        step = max(1, int(nodes * 2 * _CHUNK / max(self.entries, 1)))
+        for start in range(0, nodes, step):
+            stop = min(start + step, nodes)
+            top, bottom = max(start, 2 * start - head), max(stop, 2 * stop - head)
+            rows, columns, values = self._real_entries(factors, slice(start, stop))
+            index = (rows - top).astype(np.int32), columns.astype(np.int32)
+            pieces.append(sp.csr_array((values, index), shape=(bottom - top, blocks.size)))
+        self._matrix = pieces[0] if len(pieces) == 1 else sp.vstack(pieces, format="csr")
+        return self._matrix
+
+    @cached_property
+    def _matrix_free(self) -> tuple[list[Any], Any, list[Any]]:
+        """The blocks of G, the matrix of the sparse jumps, and the other jumps."""
+        blocks = self._blocks
+        drift: list[Any] = [] if self._drift is None else blocks.stacks_of(self._drift)
+        for k, part in enumerate(drift):
+            if part.shape[1] > 100 and np.count_nonzero(part) < 0.04 * part.size:
+                drift[k] = sp.block_diag([sp.csr_array(block) for block in part], format="csr")
+        thin, thick = [], []
+        for jump in self._jumps:
+            (thin if len(jump.values) <= 4 * jump.dimension else thick).append(jump)
+        gains = Sandwich(blocks, None, thin).matrix() if thin else None
+        return drift, gains, [jump.matrix() for jump in thick]
+
+    def apply(self, x: Array) -> Array:
+        blocks = self._blocks
+        if blocks.size <= TINY:
+            return np.asarray(self._tiny @ x)
+        if self._matrix is not None:
+            return np.asarray(self._matrix @ x)
+        drift, gains, thick = self._matrix_free
+        y: Array = np.zeros(blocks.size) if gains is None else gains @ x
+        if drift:
+            products = [
+                g @ (part.reshape(-1, part.shape[2]) if sp.issparse(g) else part)
+                for g, part in zip(drift, blocks.split(x, complex), strict=True)
+            ]
+            y += blocks.join(products, plus_adjoint=True)
+        if thick:
+            state = blocks.unpack(x)[blocks.states][:, blocks.states]
+            total = sum(c @ (c @ state).conj().T for c in thick)
+            y += blocks.from_nodes(np.asarray(total[blocks.node_rows, blocks.node_columns]).ravel())
+        return y
+
+    def exact_drift(self) -> tuple[Array, ...] | None:
+        """Return the compressed rows of G, and the part of its values that rounding lost."""
+        if self._drift is None:
+            return None
+        return (*stack([self._drift]), np.zeros_like(self._drift.values))
+
+    @cached_property
+    def _wide_operators(self) -> tuple[Any, Any]:
+        return self.exact_drift(), stack(self._jumps) if self._jumps else None
+
+    def apply_wide(self, x: Wide) -> Wide:
+        from . import sandwich_kernels as kernels
+
+        blocks, y = self._blocks, Wide.zeros(len(x.high))
+        geometry = (blocks.begin, blocks.end, blocks.offsets, blocks.flat_offsets)
+        drift, jumps = self._wide_operators
+        full = kernels.unfold(geometry, x.high, x.low)
+        if drift is not None:
+            kernels.add_drift(geometry, *drift, full, y.high, y.low)
+        if jumps is not None:
+            kernels.add_gains(geometry, *jumps, full, y.high, y.low)
+        return y
+
+
+def _parts(operator: Entries) -> int:
+    """Return 1 if the off-diagonal entries are all real or all imaginary, and otherwise 2."""
+    values = operator.values[operator.rows != operator.columns]
+    return 2 if values.real.any() and values.imag.any() else 1

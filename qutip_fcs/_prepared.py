@@ -1,0 +1,150 @@
+"""Joins a model to the solvers: chooses the sector, and keeps one prepared solve for it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._errors import ModelError
+from ._linalg.degenerate import DegenerateDrazin
+from ._linalg.drazin import Drazin, several_steady_states
+from ._linalg.linear import Record
+from ._linalg.operator import Jump, norm
+from ._linalg.uniqueness import Degenerate
+from ._model.matrices import Entries
+from ._model.model import Counted, Model, Restriction
+from ._options import read_options
+from ._preconditioner import Preconditioner, as_inverse
+from ._typing import Array
+
+# A given steady state that is further than this from the true one is a mistake, not a rough one.
+_ROUGH = 0.05
+
+
+def _length(matrix: Any) -> float:
+    return norm(matrix.data if sp.issparse(matrix) else matrix)
+
+
+class Prepared:
+    """A model, its sector and its Drazin inverse. The sector grows if a later request needs it."""
+
+    generator: Restriction
+    drazin: Drazin
+
+    def __init__(self, model: Model, method: Any, options: Any, rhoss: Any, rho0: Any) -> None:
+        self.model, self._record = model, Record()
+        self.settings, self._preconditioner, guess = read_options(method, options)
+        self._rhoss, self._rho0, self._guess = (
+            None if value is None else self._read_state(value, name)
+            for value, name in ((rhoss, "rhoss"), (rho0, "rho0"), (guess, "guess"))
+        )
+        self._counted: list[Counted] = []
+        self._extra: list[Entries] = []
+        self._setup_time = 0.0
+
+    def _read_state(self, value: Any, name: str) -> Any:
+        state = self.model.read_matrix(value, name)
+        defect = _length(state - state.conj().T)
+        slack = 1e-9 if name == "rho0" else _ROUGH
+        if name != "guess" and (defect > slack or state.diagonal().real.min() < -slack):
+            raise ModelError(
+                f"`{name}` must be a Hermitian state with no negative population, got a "
+                f"non-Hermitian part of size {defect:.2g} and a least population of "
+                f"{state.diagonal().real.min():.2g}."
+            )
+        return state
+
+    def build(self, counted: Sequence[Counted] = (), extra: Sequence[Entries] = ()) -> None:
+        """Prepare the solve, on a sector that also serves the given terms and matrices."""
+        began = time.perf_counter()
+        counted, extra = [*self._counted, *counted], [*self._extra, *extra]
+        start = None if self._rho0 is None else Entries.of(self._rho0)
+        generator = self.model.restrict(start, counted, extra)
+        layout, settings = generator.layout, self.settings
+        if self._preconditioner is not None:
+            given = as_inverse(self._preconditioner, layout, self.model, settings.method)
+            settings = replace(settings, preconditioner=given)
+        known = self._guess if self._rhoss is None else self._rhoss
+        guess = None if known is None else layout.pack(known)
+        if guess is not None:
+            trace = generator.trace(guess)
+            guess = guess / trace if abs(trace) > 0.1 else None
+        try:
+            drazin = Drazin(generator, settings, self._record, guess)
+        except Degenerate as evidence:
+            if start is None:
+                raise several_steady_states(
+                    evidence,
+                    "The statistics depend on the initial state: pass it as `rho0`, or add the "
+                    "process that joins the blocks.",
+                ) from None
+            drazin = DegenerateDrazin(generator, settings, self._record, layout.pack(self._rho0))
+        if self._rhoss is not None:
+            self._check_rhoss(layout.unpack(drazin.state()))
+        self.generator, self.drazin = generator, drazin
+        self._counted, self._extra = counted, extra
+        self._setup_time += time.perf_counter() - began
+
+    def _check_rhoss(self, true: Any) -> None:
+        distance, transposed = _length(self._rhoss - true), _length(self._rhoss.T - true)
+        if distance > 1e-6 and transposed < 0.1 * distance:
+            cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
+        elif distance > _ROUGH * _length(true):
+            cause = "It is not stationary, or belongs to another model."
+        else:
+            return
+        raise ModelError(
+            f"`rhoss` must be the steady state of this model, got a state at a distance of "
+            f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
+        )
+
+    def jumps(self, counted: Sequence[Counted]) -> list[Jump]:
+        """Return the counting terms, first enlarging the sector if they lead out of it."""
+        found = [self.generator.jump(group) for group in counted]
+        if any(jump is None for jump in found):
+            self.build(counted)
+            found = [self.generator.jump(group) for group in counted]
+        return [jump for jump in found if jump is not None]
+
+    def apply_drazin(self, matrix: Any) -> Any:
+        if not self.generator.layout.holds(matrix):
+            self.build(extra=[Entries.of(matrix)])
+        layout = self.generator.layout
+        real, imaginary = (
+            layout.unpack(self.drazin.solve(x) if x.any() else x)
+            for x in (layout.pack(matrix), layout.pack(-1j * matrix))
+        )
+        return self.model.write_matrix(real + 1j * imaginary)
+
+    def rhoss(self) -> Any:
+        return self.model.write_matrix(self.generator.layout.unpack(self.drazin.state()))
+
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.drazin.linear.inverse, self.generator.layout, self.model)
+
+    def stats(self) -> dict[str, Any]:
+        generator, record = self.generator, self._record
+        state: Array = self.drazin.state()
+        scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
+        return {
+            "method": record.method,
+            "reason": record.reason,
+            "solver": record.description,
+            "abandoned": list(record.abandoned),
+            "hilbert dimension": self.model.dimension,
+            "dimension": self.model.unknowns,
+            "sector": generator.size,
+            "iterations": record.iterations,
+            "solves": record.solves,
+            "factorizations": record.factorizations,
+            "residual": norm(generator.apply(state))
+            / max(scale, float(np.mean(generator.magnitudes)) * norm(state)),
+            "trace error": abs(generator.trace(state) - 1),
+            # Only one entry of each conjugate pair is stored.
+            "hermiticity error": 0.0,
+            "factorization time": record.factorization_time,
+            "setup time": self._setup_time,
+        }

@@ -1,0 +1,49 @@
+"""Shows progress with QuTiP's own progress bars."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qutip.ui.progressbar import progress_bars
+
+from ._errors import ModelError
+
+_TICKS = 20
+
+
+def bar_class(style: Any) -> Any:
+    """Return QuTiP's progress bar of the given name."""
+    if not isinstance(style, str | bool | None) or (style or "") not in progress_bars:
+        raise ModelError(
+            f"`progress_bar` must be True, False, 'text', 'enhanced', 'tqdm' or 'html', "
+            f"got {style!r}."
+        )
+    return progress_bars[style or ""]
+
+
+def reporter(style: Any) -> Callable[[str, float], None]:
+    """Return a callback that draws one bar for each stage of a solve."""
+    make = bar_class(style)
+    bar: Any = None
+    shown, ticks = "", 0
+
+    def report(stage: str, fraction: float) -> None:
+        nonlocal bar, shown, ticks
+        if bar is None and stage == shown and fraction >= 1:
+            return
+        if bar is None or stage != shown:
+            if bar is not None:
+                bar.finished()
+            print(f"{stage}:", flush=True)  # noqa: T201
+            bar, shown, ticks = (
+                make(_TICKS, **({} if "tqdm" in str(style).lower() else {"chunk_size": 25})),
+                stage,
+                0,
+            )
+        while ticks < int(fraction * _TICKS):
+            bar.update()
+            ticks += 1
+        if fraction >= 1:
+            bar.finished()
+            bar = None
+
+    return report

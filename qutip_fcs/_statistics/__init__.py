@@ -1,0 +1,1 @@
+"""The statistics, computed from a prepared solve. Nothing here knows of QuTiP."""

@@ -1,0 +1,116 @@
+"""The recursion for cumulants of Flindt, Novotný, Braggio, Sassetti and Jauho (2008).
+
+The tilted generator is L(s) = L + sum_t f_t(s) J_t, with f_t(0) = 0. Differentiating
+L(s) rho(s) = theta(s) rho(s) at s = 0, with tr rho(s) = 1, gives for each order n
+
+    y_n = sum_{0 < m <= n} C(n, m) L_m rho_{n-m},     c_n = tr y_n,
+    L rho_n = sum_{0 < m <= n} C(n, m) c_m rho_{n-m} - y_n.
+
+With several counting fields, n and m are tuples.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
+from itertools import product
+from typing import NamedTuple
+
+from .._linalg.drazin import Drazin, Stage
+from .._linalg.operator import Jump, norm
+from .._linalg.wide import Scalar, Vector, combine, head_sum, narrow
+
+Index = tuple[int, ...]
+
+
+class Term(NamedTuple):
+    """One f_t(s) J_t of the tilted generator."""
+
+    jump: Jump
+    #: The derivative of f_t at zero, of the given order. Exact, so that nothing cancels wrongly.
+    derivative: Callable[[Index], Fraction]
+
+
+class Pass(NamedTuple):
+    """The outcome of one pass through all orders."""
+
+    cumulants: dict[Index, Scalar]
+    stages: dict[Index, Stage]
+    #: The sum of the absolute contributions of the terms to each cumulant.
+    gross: dict[Index, float]
+
+
+def below(n: Index) -> Iterator[Index]:
+    """Yield all m <= n, zero first."""
+    return product(*(range(k + 1) for k in n))
+
+
+class Recursion:
+    """The recursion for the orders `wanted` and all below them."""
+
+    def __init__(self, drazin: Drazin, terms: Sequence[Term], wanted: Sequence[Index]) -> None:
+        self.drazin, self.terms = drazin, terms
+        self.zero, *self.orders = sorted({m for n in wanted for m in below(n)}, key=sum)
+        self._has_state = {m for n in wanted for m in below(n) if m != n}
+        self._derivatives = [{m: term.derivative(m) for m in self.orders} for term in terms]
+        #: For each n, the triples m, n - m and C(n, m).
+        self.splits = {
+            n: [
+                (
+                    m,
+                    tuple(a - b for a, b in zip(n, m, strict=True)),
+                    math.prod(map(math.comb, n, m)),
+                )
+                for m in below(n)
+                if any(m)
+            ]
+            for n in self.orders
+        }
+        self._rounded = [{m: float(d) for m, d in row.items()} for row in self._derivatives]
+
+    def sources(self, n: Index, t: int, *, exact: bool = False) -> list[tuple[Scalar, Index]]:
+        """Return the factor and the order of each state that term `t` acts on, in y_n."""
+        derivatives = (self._derivatives if exact else self._rounded)[t]
+        return [(c * derivatives[m], rest) for m, rest, c in self.splits[n] if derivatives[m]]
+
+    def run(
+        self,
+        number: int,
+        previous: dict[Index, Vector],
+        reduction: float,
+        forcing: Callable[[Vector], Vector] | None = None,
+    ) -> Pass:
+        """Do pass `number`, improving the states of the one before.
+
+        `forcing`, a small change of L, gives the first-order effect of that change.
+        """
+        drazin, exact = self.drazin, number >= self.drazin.first_wide
+        count = drazin.generator.populations
+        stages = {self.zero: drazin.steady(number, reduction)}
+        if forcing:
+            steady = stages[self.zero].vector
+            shift = drazin.improve(number, combine([(-1.0, forcing(steady))]), None, reduction)
+            stages[self.zero] = shift._replace(vector=combine([(1.0, steady), (1.0, shift.vector)]))
+        result = Pass({}, stages, {})
+        for n in self.orders:
+            gains = [
+                term.jump(combine([(factor, stages[k].vector) for factor, k in sources]))
+                for t, term in enumerate(self.terms)
+                if (sources := self.sources(n, t, exact=exact))
+            ]
+            traces = [head_sum(gain, count) for gain in gains]
+            result.cumulants[n] = sum(traces)
+            result.gross[n] = sum(abs(float(trace)) for trace in traces)
+            if n in self._has_state:
+                parts = [
+                    (c * result.cumulants[m], stages[rest].vector) for m, rest, c in self.splits[n]
+                ]
+                parts += [(-1.0, gain) for gain in gains]
+                if forcing:
+                    parts.append((-1.0, forcing(previous[n])))
+                source = combine(parts)
+                if drazin.leak and exact:
+                    drazin.check_source(
+                        source, sum(abs(float(f)) * norm(narrow(v)) for f, v in parts)
+                    )
+                stages[n] = drazin.improve(number, source, previous.get(n), reduction)
+        return result
