@@ -133,7 +133,7 @@ class FCSSolver:
         prepared.build(
             [] if current is None else all_counted(check_currents(prepared.model, current))
         )
-        prepared.drazin.state()
+        prepared.drazin.state(margin=0.01)
         self._run_time = time.perf_counter() - began
 
     @classmethod

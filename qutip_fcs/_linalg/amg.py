@@ -15,12 +15,16 @@ from .operator import Generator
 
 # The coarsest level is solved directly.
 _COARSEST = 200
+# Where coarsening fails, a model up to this size is still solved, on a single level.
+_SINGLE_LEVEL = 4000
 
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
     kinds = ["Ruge-Stüben", "AIR"] if generator.singles == generator.size else []
     for kind in [*kinds, "smoothed aggregation", "Kaczmarz-smoothed aggregation"]:
         yield partial(_Multigrid, generator, shift, settings, kind)
+    if generator.size <= _SINGLE_LEVEL:
+        yield partial(_Multigrid, generator, shift, settings, "uncoarsened")
 
 
 def _complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
@@ -37,9 +41,11 @@ def _complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]
 def _hierarchy(matrix: sp.csr_array, kind: str) -> Any:
     import pyamg
 
-    common = {"max_coarse": _COARSEST, "max_levels": 30, "coarse_solver": "splu"}
+    levels = 1 if kind == "uncoarsened" else 30
+    common = {"max_coarse": _COARSEST, "max_levels": levels, "coarse_solver": "splu"}
     if kind == "Ruge-Stüben":
-        return pyamg.ruge_stuben_solver(matrix, **common)
+        # Classical interpolation prints from compiled code when rates are one-way.
+        return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **common)
     if kind == "AIR":
         return pyamg.air_solver(matrix, **common)
     # Unlike Gauss-Seidel, Kaczmarz cannot diverge where the Hamiltonian dominates.

@@ -67,7 +67,7 @@ class Drazin:
         """Make sure that `source`, summed from terms of size `scale`, has a solution."""
 
     def default_reduction(self, number: int) -> float:
-        return 1e-6 if number == 0 else 1e-5
+        return 1e-6 if number == 0 else 1e-4
 
     def improve(
         self, number: int, source: Vector | None, x: Vector | None, reduction: float
@@ -110,14 +110,14 @@ class Drazin:
             + norm(self.conditioning.response) * stage.residual
         )
 
-    def is_accurate(self, number: int, stage: Stage) -> bool:
-        goal = max(0.01 * self.settings.rtol, EPS) * norm(narrow(stage.vector))
+    def is_accurate(self, number: int, stage: Stage, margin: float = 0.01) -> bool:
+        goal = max(margin * self.settings.rtol, 10 * EPS) * norm(narrow(stage.vector))
         return number > 0 and self.uncertainty(number, stage) <= goal
 
-    def state(self) -> Array:
-        """Return the steady state, as accurate as `rtol` asks or as earlier passes made it."""
+    def state(self, margin: float = 1.0) -> Array:
+        """Return the steady state, to `margin` times `rtol`, or as good as earlier passes made it."""
         for number in range(max(len(self._steady) - 1, 1), PASSES):
-            if self.is_accurate(number, self.steady(number)):
+            if self.is_accurate(number, self.steady(number), margin):
                 return narrow(self._steady[-1].vector)
         raise unrefinable("steady state")
 

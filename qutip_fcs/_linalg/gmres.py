@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from .._typing import EPS, Array
 from .operator import norm
@@ -17,7 +16,8 @@ Map = Callable[[Array], Array]
 #: Called with the steps so far and the relative residual; returns whether to go on.
 Monitor = Callable[[int, float], bool]
 
-RECYCLED = 12
+#: The most directions kept, how many one cycle offers, and how long it must be to displace any.
+RECYCLED, _NEW, _LONG_CYCLE = 12, 4, 25
 
 
 class Solution(NamedTuple):
@@ -39,10 +39,15 @@ class GMRES:
     def __init__(self, magnitudes: Array, restart: int) -> None:
         self._magnitudes, self._restart = magnitudes, restart
         size = len(magnitudes)
-        self._kept = np.empty((0, size))
+        self._slow = np.empty((RECYCLED, size))
+        self._lengths: list[float] = []
         # The orthonormal images of `_kept` come first, then the Arnoldi basis.
         self._basis = np.empty((RECYCLED + restart + 1, size))
         self._directions = np.empty((restart, size))
+
+    @property
+    def _kept(self) -> Array:
+        return self._slow[: len(self._lengths)]
 
     def solve(
         self, apply: Map, precondition: Map, b: Array, rtol: float, monitor: Monitor
@@ -66,11 +71,11 @@ class GMRES:
             previous, residual = residual, norm(r)
             rounding = 8 * EPS * norm(self._magnitudes * x)
             if residual <= max(rtol * scale, rounding) and math.isfinite(rounding):
-                return Solution(x, residual / scale, steps, True)
-            stuck = not residual < 0.99 * previous
+                return Solution(x, max(residual, rounding / 8) / scale, steps, True)
+            stuck = not residual < previous
             if stuck:
                 # Rounding in the images of very slow directions can block progress.
-                self._kept = self._kept[:0]
+                self._lengths.clear()
             if not (proceed and math.isfinite(residual)) or (stuck and not recycled):
                 return Solution(x, residual / scale, steps, False)
 
@@ -80,7 +85,7 @@ class GMRES:
         basis, kept, restart = self._basis, len(self._kept), self._restart
         projection, r = _orthogonalise(basis[:kept], r.copy())
         residual = norm(r)
-        if not residual > 0:
+        if not residual > 8 * EPS * norm(projection):
             return np.asarray(projection @ self._kept)
         np.multiply(r, 1 / residual, out=basis[kept])
         hessenberg = np.zeros((kept + restart + 1, restart))
@@ -92,9 +97,14 @@ class GMRES:
             self._directions[j] = precondition(basis[top - 1])
             w = apply(self._directions[j])
             before = norm(w)
-            if not 0 < before < math.inf:
+            if not math.isfinite(before):
                 return np.full_like(r, math.nan)
+            # A good preconditioner leaves w close to the last vector. With that part out first,
+            # one sweep over the basis is usually enough.
+            last = float(basis[top - 1] @ w)
+            w -= last * basis[top - 1]
             hessenberg[:top, j], w = _orthogonalise(basis[:top], w)
+            hessenberg[top - 1, j] += last
             hessenberg[top, j] = after = norm(w)
             if after <= 8 * EPS * before:
                 basis[top] = 0
@@ -115,21 +125,37 @@ class GMRES:
         left, values, right = left[:, usable], values[usable], right[usable]
         y = (residual * left[0] / values) @ right
         x = y @ self._directions[:steps] + (projection - coupling @ y) @ self._kept
-        new = min(RECYCLED - kept, len(values), 6)
-        if new:
-            weights = right[-new:] / values[-new:, None]
+        if len(values) and (kept < _NEW or steps >= _LONG_CYCLE):
+            weights = right[-_NEW:] / values[-_NEW:, None]
             directions = weights @ self._directions[:steps] - (weights @ coupling.T) @ self._kept
-            images = left[:, -new:].T @ self._basis[kept : kept + steps + 1]
-            self._basis[kept : kept + new] = images
-            self._kept = np.concatenate([self._kept, directions])
+            self._keep(directions, left[:, -_NEW:].T @ self._basis[kept : kept + steps + 1])
         return np.asarray(x)
+
+    def _keep(self, directions: Array, images: Array) -> None:
+        """Add directions whose images are orthonormal to the others; drop the fastest if full."""
+        for direction, image in zip(directions, images, strict=True):
+            slot, length = len(self._lengths), norm(direction)
+            if slot < RECYCLED:
+                self._lengths.append(length)
+            else:
+                slot = int(np.argmin(self._lengths))
+                if not length > self._lengths[slot]:
+                    continue
+                self._lengths[slot] = length
+            self._slow[slot], self._basis[slot] = direction, image
+
+    def remember(self, mode: Array, image: Array) -> None:
+        """Take in a slow direction that was found by other means."""
+        overlaps, image = _orthogonalise(self._basis[: len(self._lengths)], image)
+        if length := norm(image):
+            self._keep((mode - overlaps @ self._kept)[None] / length, image[None] / length)
 
 
 def _orthogonalise(basis: Array, w: Array) -> tuple[Array, Array]:
     """Classical Gram-Schmidt in place, repeated if it cancelled much."""
     overlaps = basis @ w
     w -= overlaps @ basis
-    if norm(w) < 0.1 * norm(overlaps):
+    if norm(w) < norm(overlaps):
         again = basis @ w
         w -= again @ basis
         overlaps += again

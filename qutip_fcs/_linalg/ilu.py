@@ -13,10 +13,9 @@ from .operator import Generator
 
 # Operations between two returns to Python, where Ctrl-C is heard.
 _SLICE = 30_000_000
-#: The time of one operation, on the scale of the other back ends' cost models.
-SECONDS_PER_OPERATION = 2.5e-9
+_SECONDS_PER_OPERATION = 2.5e-9
 # At this many operations a row, factorising costs about as much as the solves that follow.
-_BALANCED = 1200
+_BALANCED = 3500
 
 
 class _Strength(NamedTuple):
@@ -39,6 +38,9 @@ _STRENGTHS = (
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
     strengths: tuple[_Strength, ...] = _STRENGTHS
+    if generator.singles == generator.size:
+        # With no coherences there are no signs to cancel, and any dropping is stable.
+        strengths = (_Strength(0.003, 3, np.complex64, 1e-5), *strengths[2:])
     if settings.drop_tol is not None:
         fixed = settings.drop_tol
         strengths = tuple(_Strength(fixed, fixed, t) for t in (np.complex64, np.complex128))
@@ -83,7 +85,7 @@ class _IncompleteLU:
     def __init__(
         self, generator: Generator, shift: float, settings: Settings, strength: _Strength
     ) -> None:
-        from .ilu_kernels import factor_rows
+        from .ilu_kernels import factor_rows, reverse
 
         _memory.require(
             40.0 * generator.entries + 150.0 * generator.size,
@@ -100,6 +102,7 @@ class _IncompleteLU:
         self._pivots = np.empty(2 * nodes, np.complex128)
         work, marks = np.zeros(2 * nodes, np.complex128), np.zeros(nodes // 64 + 1, np.int64)
         drop_tol = (strength.finest * strength.coarsest) ** 0.5
+        balanced = _BALANCED if self._singles < generator.size else _BALANCED / 10
         row = operations = 0
         while row < nodes:
             lower.make_room(row)
@@ -123,15 +126,18 @@ class _IncompleteLU:
                 marks,
             )
             per_row, row, operations = spent / (reached - row), reached, operations + spent
-            drop_tol *= min(max(per_row / _BALANCED, 0.3), 10) ** 0.3
+            drop_tol *= min(max(per_row / balanced, 0.3), 10) ** 0.3
             drop_tol = min(max(drop_tol, strength.finest), strength.coarsest)
-            projected = (operations + 0.5 * per_row * (nodes - row)) * SECONDS_PER_OPERATION
+            projected = (operations + 0.5 * per_row * (nodes - row)) * _SECONDS_PER_OPERATION
             if projected > settings.effort:
                 raise Unsuitable("its factors fill in too much")
             settings.progress("Incomplete LU", row / nodes)
         for factor in (lower, upper):
             factor.resize(factor.starts[-1])
-        self._lower, self._upper = lower.arrays, upper.arrays
+        reverse(upper.columns)
+        reverse(upper.values)
+        self._lower = lower.arrays
+        self._upper = upper.starts[-1] - upper.starts, upper.columns, upper.values
         self._dtype = strength.dtype
         entries = int(lower.starts[-1] + upper.starts[-1])
         self.description = f"incomplete LU with {entries:,} entries"

@@ -8,7 +8,8 @@ Column ``2 k`` stands for z_k, and column ``2 k + 1`` for its conjugate.
 import numba
 
 from .._typing import Array
-from .jit import kernel, trailing_zeros
+from .intrinsics import sparse_dot, trailing_zeros
+from .jit import kernel
 
 _FAST = {"contract", "reassoc", "nsz"}
 
@@ -153,13 +154,11 @@ def factor_rows(
     return last, spent
 
 
-@kernel(fastmath=_FAST)
-def _row_product(factor: tuple[Array, Array, Array], i: int, z: Array) -> complex:
-    starts, columns, values = factor
-    total = z.dtype.type(0)
-    for p in range(numba.uint64(starts[i]), numba.uint64(starts[i + 1])):
-        total += values[p] * z[columns[p]]
-    return total  # type: ignore[no-any-return]
+@kernel()
+def reverse(array: Array) -> None:
+    for i in range(len(array) // 2):
+        j = len(array) - 1 - i
+        array[i], array[j] = array[j], array[i]
 
 
 @kernel(fastmath=_FAST)
@@ -174,19 +173,24 @@ def substitute(
     z: Array,
     x: Array,
 ) -> None:
-    """Solve with both factors into `x`. `z` is workspace for each unknown and its conjugate."""
+    """Solve with both factors into `x`. `upper` is stored backwards, in the order it is read.
+
+    `z` is workspace for each unknown and its conjugate.
+    """
+    l_starts, l_columns, l_values = lower
+    u_starts, u_columns, u_values = upper
     for i in range(len(order)):
         node = order[i]
         row = 2 * node - singles
         value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
-        value -= _row_product(lower, i, z)
+        value -= sparse_dot(l_columns, l_values, z, l_starts[i], l_starts[i + 1])
         value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
         # Denormal numbers are a hundred times slower.
         value = value if _squared(value) > 1e-50 else 0j
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
     for i in range(len(order) - 1, -1, -1):
         node = order[i]
-        value = complex(z[2 * i] - _row_product(upper, i, z))
+        value = z[2 * i] - sparse_dot(u_columns, u_values, z, u_starts[i + 1], u_starts[i])
         value = value if _squared(value) > 1e-50 else 0j
         if node < singles:
             value = complex(value.real, 0.0)

@@ -63,6 +63,8 @@ class LinearSolver:
         self.inverse, self.exact, self._progress = inverse, exact, 0.0
         record.method, record.reason = self._current[:2]
         record.description = inverse.description
+        self.on_budget = self._current.patience if self._stretch == 1 else None
+        self._patience = self.on_budget or inverse.patience * self._stretch
         self._gmres = None if exact else self._new_gmres()
         if self._shift:
             return True
@@ -131,13 +133,17 @@ class LinearSolver:
 
     def _apply(self, x: Array) -> Array:
         y = self.generator.apply(x)
-        return y - self._shift * x if self._shift else y
-
-    def _traceless(self, x: Array) -> Array:
-        return x if self._shift else x - self.generator.trace(x) * self.gauge
+        if self._shift:
+            return y - self._shift * x
+        # Rounding gives y a trace, which GMRES would chase in vain.
+        y[: self.generator.populations] -= self.generator.trace(y) / self.generator.populations
+        return y
 
     def _precondition(self, b: Array) -> Array:
-        return self._traceless(self.inverse.solve(b))
+        x = self.inverse.solve(b)
+        if not self._shift:
+            x -= self.generator.trace(x) * self.gauge
+        return x
 
     def attempt(self, b: Array, rtol: float) -> Solution:
         """Solve with the present inverse, which may fail."""
@@ -145,7 +151,9 @@ class LinearSolver:
         scale = float(np.abs(b).max())
         if not 0 < scale < math.inf:
             return Solution(b, 0.0, 0, True)
-        b = self._traceless(b / scale)
+        b = b / scale
+        if not self._shift:
+            b -= self.generator.trace(b) * self.gauge
         if self._gmres is None:
             x = self._precondition(b)
             residual = EPS * norm(self.generator.magnitudes * x) / (norm(b) or 1.0)
@@ -174,10 +182,10 @@ class LinearSolver:
 
     def _is_promising(self, history: list[float], goal: float) -> bool:
         """Extrapolate the recent rate of convergence, to notice a stall early."""
-        steps, patience = len(history) - 1, self.inverse.patience * self._stretch
+        steps, patience = len(history) - 1, self._patience
         if self._settings.maxiter is not None and steps >= self._settings.maxiter:
             return False
-        if steps < patience // 5:
+        if steps < max(patience // 5, 8):
             return True
         rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
         return goal - history[-1] < rate * (2 * patience - steps)
@@ -187,6 +195,11 @@ class LinearSolver:
         while not (solution := self.attempt(b, rtol)).converged:
             self.give_up(solution)
         return solution
+
+    def remember(self, mode: Array) -> None:
+        """Have later solves treat a slow mode exactly."""
+        if self._gmres is not None:
+            self._gmres.remember(mode, self._apply(mode))
 
     def give_up(self, failed: Solution) -> None:
         self.move_on(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")

@@ -6,22 +6,41 @@ Hamiltonian. Beugnot, Gregory, Robin and Tilloy (arXiv:2608.30860) use it for st
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from .. import _memory
 from .._typing import Array
 from .backend import Attempt, Settings
-from .operator import Generator
+from .operator import BlockForm, Generator, norm
+from .secular import Secular, adjoint
 
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
-    yield partial(_NoJump, generator, shift, settings)
+    form = generator.block_form()
+    rate = generator.rate
+    drift = [stack / rate for stack in form.blocks()]
+    secular = partial(_NoJump, settings, Secular, form, drift, rate, shift / rate)
+    exact = partial(_NoJump, settings, _Exact, form, drift, rate)
+    if settings.shift is not None:
+        yield partial(exact, shift / rate + max(settings.shift, 1e-12))
+        return
+    # A dark state makes G singular, so it is damped: at first enough for single precision.
+    attempts = [secular, partial(exact, shift / rate + 1e-3)]
+    yield from attempts if _hamiltonian_dominates(drift) else attempts[::-1]
+    yield partial(exact, shift / rate + 1e-10)
 
 
-def _adjoint(stack: Array) -> Array:
-    return np.ascontiguousarray(stack.conj().swapaxes(-1, -2))
+def _hamiltonian_dominates(drift: list[Array]) -> bool:
+    """Tell whether the eigenbasis of H says much about that of G."""
+    coherent = dissipative = 0.0
+    for stack in drift:
+        mean = np.trace(stack, axis1=1, axis2=2)[:, None, None] / stack.shape[1]
+        centred = stack - mean * np.eye(stack.shape[1])
+        coherent += norm(centred - adjoint(centred)) ** 2
+        dissipative += norm(centred + adjoint(centred)) ** 2
+    return coherent >= dissipative
 
 
 class _Diagonalised:
@@ -29,8 +48,8 @@ class _Diagonalised:
 
     def __init__(self, values: Array, vectors: Array, inverse: Array, dtype: type) -> None:
         self._gains = (1 / (values[:, :, None] + values.conj()[:, None, :])).astype(dtype)
-        self._into = inverse.astype(dtype), _adjoint(inverse).astype(dtype)
-        self._out = vectors.astype(dtype), _adjoint(vectors).astype(dtype)
+        self._into = inverse.astype(dtype), adjoint(inverse).astype(dtype, "C")
+        self._out = vectors.astype(dtype), adjoint(vectors).astype(dtype, "C")
 
     def __call__(self, b: Array) -> Array:
         x = self._into[0] @ b @ self._into[1]
@@ -82,36 +101,38 @@ def _eigensystem(stack: Array) -> tuple[Array, Array, Array, float]:
         return values, vectors, inverse, float(np.linalg.norm(inverse, axis=-1).max())
 
 
-class _NoJump:
-    method = "no-jump"
-    exact = False
-    patience = 300
+class _Exact:
+    """Solves with the no-jump evolution itself, minus `shift`, in units of `rate`."""
 
-    def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
-        self._form = generator.block_form()
-        entries = float((self._form.sizes.astype(float) ** 2).sum())
-        _memory.require(200 * entries, f"the no-jump inverse on {entries:,.0f} unknowns")
-        self._rate = generator.rate
-        # A dark state makes G singular; the shift keeps the inverse bounded.
-        damping = (
-            1e-3 if settings.shift is None else max(settings.shift, 1e-12)
-        ) + shift / self._rate
-        settings.progress("Diagonalising", 0.0)
-        stacks = [g / self._rate - 0.5 * damping * np.eye(g.shape[1]) for g in self._form.blocks()]
+    def __init__(self, form: BlockForm, drift: list[Array], rate: float, shift: float) -> None:
+        self._form, self._rate = form, rate
+        stacks = [g - 0.5 * shift * np.eye(g.shape[1]) for g in drift]
         systems = [_eigensystem(stack) for stack in stacks]
         # The solution loses digits as the square of the eigenvectors' condition number.
-        single = all(system[3] < 100 for system in systems)
+        single = shift > 1e-5 and all(system[3] < 100 for system in systems)
         self._dtype = np.complex64 if single else np.complex128
         self._solvers = [
             _Diagonalised(*system[:3], self._dtype) if system[3] < 1e6 else _Triangularised(stack)
             for stack, system in zip(stacks, systems, strict=True)
         ]
-        settings.progress("Diagonalising", 1.0)
         schur = any(isinstance(solver, _Triangularised) for solver in self._solvers)
-        self.description = f"no-jump inverse in the {'Schur basis' if schur else 'eigenbasis'}"
+        self.basis = "the Schur basis of G" if schur else "the eigenbasis of G"
+
+    def __call__(self, b: Array) -> Array:
+        blocks = zip(self._solvers, self._form.split(b, self._dtype), strict=True)
+        return self._form.join([solve(block) for solve, block in blocks], 1 / self._rate)
+
+
+class _NoJump:
+    method = "no-jump"
+    exact = False
+    patience = 200
+
+    def __init__(self, settings: Settings, kind: type[Secular | _Exact], *arguments: Any) -> None:
+        settings.progress("Diagonalising", 0.0)
+        self._solver = kind(*arguments)
+        settings.progress("Diagonalising", 1.0)
+        self.description = f"no-jump inverse in {self._solver.basis}"
 
     def solve(self, b: Array) -> Array:
-        blocks = self._form.split(b, self._dtype)
-        x = self._form.join([solve(x) for solve, x in zip(self._solvers, blocks, strict=True)])
-        x /= self._rate
-        return x
+        return self._solver(b)

@@ -63,10 +63,13 @@ class BlockForm(Protocol):
         """Return the blocks of G, those of equal size stacked."""
 
     def split(self, x: Array, dtype: Any) -> list[Array]:
-        """Return the blocks of X, stacked like those of G."""
+        """Return the blocks of X, stacked like those of G; for a real `dtype`, Re X + Im X."""
 
-    def join(self, blocks: list[Array]) -> Array:
-        """Undo `split`, reading only the upper triangles."""
+    def join(self, blocks: list[Array], factor: float) -> Array:
+        """Undo `split`, taking `factor` times the Hermitian part."""
+
+    def jumps(self) -> list[Any]:
+        """Return the collapse operators, if they are known, with the states in block order."""
 
 
 class Generator(Operator):
@@ -77,6 +80,8 @@ class Generator(Operator):
     singles: int
     #: A typical dissipation rate: the unit of every tolerance that has one.
     rate: float
+    #: The most steps from the slowest-decaying basis states to any other.
+    depth: int
     #: For each unknown, the size of the terms that it enters, before they cancel.
     magnitudes: Array
     #: About how many entries the sparse matrix has. Known without assembling it.

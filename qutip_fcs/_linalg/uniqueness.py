@@ -18,6 +18,7 @@ from .operator import Generator, norm
 SLOWEST = 1e-13
 # About the chance that a random vector hides a second steady state from an iterative solver.
 _MISS = 1e-4
+_SLOW_MODES = 6
 
 
 class Degenerate(Exception):
@@ -57,19 +58,24 @@ def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
     return decay
 
 
-def _seek_stationary_mode(linear: LinearSolver, mode: Array) -> None:
-    """Remove from `mode` all that decays, to tell a singular generator from a weak solver."""
-    generator = linear.generator
+def _slow_mode(linear: LinearSolver, mode: Array) -> Array | None:
+    """Remove from `mode` all that the solver can make decay, and return what is left.
+
+    This tells why a solve stalled: a second steady state, a very slow mode, or a weak solver.
+    """
+    generator, decay = linear.generator, 1.0
     for _ in range(4):
         solution = linear.attempt(generator.apply(mode), 1e-6)
-        mode = mode - solution.x
-        if not 1e-8 < norm(mode) < math.inf:
-            return
-        mode = mode - generator.trace(mode) * generator.uniform
-        mode /= norm(mode)
-        _relative_decay(generator, mode, norm(generator.apply(mode)))
-        if not solution.converged:
-            return
+        rest = mode - solution.x
+        rest -= generator.trace(rest) * generator.uniform
+        if not 1e-7 < norm(rest) < math.inf:
+            break
+        rest /= norm(rest)
+        slower = _relative_decay(generator, rest, norm(generator.apply(rest)))
+        if slower > 0.01 * decay:
+            break
+        mode, decay = rest, slower
+    return mode if decay < 1e-4 else None
 
 
 def examine(linear: LinearSolver) -> Conditioning:
@@ -78,9 +84,16 @@ def examine(linear: LinearSolver) -> Conditioning:
     if generator.size == 1:
         return Conditioning(0.0, 1.0, np.zeros(1))
     probe = _random_traceless(generator)
+    found = 0
     while not (solution := linear.attempt(probe, _MISS / generator.size**0.5)).converged:
-        _seek_stationary_mode(linear, probe)
-        linear.give_up(solution)
+        # A bet on a budget is not worth the search: a later one will make it if need be.
+        mode = None if linear.on_budget else _slow_mode(linear, np.roll(probe, found))
+        if mode is None or found >= _SLOW_MODES:
+            linear.give_up(solution)
+            found = 0
+        else:
+            linear.remember(mode)
+            found += 1
     with np.errstate(all="ignore"):
         first = inverse_norm = norm(solution.x)
         decay = _relative_decay(generator, solution.x, 1.0)

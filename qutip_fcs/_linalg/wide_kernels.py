@@ -1,7 +1,8 @@
 """Double-double arithmetic (Dekker, 1971). It relies on exact rounding: no fast-math here."""
 
 from .._typing import Array
-from .jit import fma, kernel
+from .intrinsics import fma
+from .jit import kernel
 
 Pair = tuple[float, float]
 

@@ -101,10 +101,22 @@ class Blocks(Layout):
         widths = self.end - self.begin
         return np.asarray(widths.cumsum() - widths - self.begin)
 
+    @property
+    def geometry(self) -> tuple[Array, Array, Array, Array]:
+        """What the compiled kernels need to know of the blocks."""
+        return self.begin, self.end, self.offsets, self.flat_offsets
+
     @cached_property
-    def _flat_nodes(self) -> tuple[Array, Array]:
-        rows, columns = self.node_rows, self.node_columns
-        return self.flat_offsets[rows] + columns, self.flat_offsets[columns] + rows
+    def expansion(self) -> tuple[Array, Array, Array]:
+        """The row and column of every entry, and the dense matrix that gives them from a vector."""
+        head, rows, columns = self.populations, self.node_rows, self.node_columns
+        unit = np.eye(self.size)
+        real, imaginary = unit[head::2], 1j * unit[head + 1 :: 2]
+        return (
+            np.concatenate([rows, columns[head:]]),
+            np.concatenate([columns, rows[head:]]),
+            np.concatenate([unit[:head], real + imaginary, real - imaginary]),
+        )
 
     @cached_property
     def _stack_shapes(self) -> list[tuple[int, int, int]]:
@@ -128,21 +140,21 @@ class Blocks(Layout):
         return self._stacks(flat)
 
     def split(self, x: Array, dtype: Any) -> list[Array]:
-        """Return the blocks of the Hermitian matrix `x`, those of equal size stacked."""
-        upper, lower = self._flat_nodes
-        head = self.populations
-        flat = np.empty(self.size, dtype)
-        coherences = x[head:].view(complex).astype(dtype, copy=False)
-        flat[upper[:head]] = x[:head]
-        flat[upper[head:]] = coherences
-        flat[lower[head:]] = coherences.conj()
-        return self._stacks(flat)
+        """Return the blocks of X, those of equal size stacked; for a real `dtype`, Re X + Im X."""
+        return self._stacks(self.spread(x, dtype))
 
-    def join(self, stacks: list[Array], *, plus_adjoint: bool = False) -> Array:
-        """Undo `split`, from the upper triangles, or from the blocks plus their adjoints."""
-        upper, lower = self._flat_nodes
+    def spread(self, x: Array, dtype: Any) -> Array:
+        from .block_kernels import spread
+
+        flat = np.empty(self.size, dtype)
+        spread(self.geometry, x, 1j if flat.dtype.kind == "c" else 1.0, flat)
+        return flat
+
+    def join(self, stacks: list[Array], factor: float) -> Array:
+        """Undo `split`, taking `factor` times the Hermitian part."""
+        from .block_kernels import gather
+
         flat = stacks[0].ravel() if len(stacks) == 1 else np.concatenate(stacks, axis=None)
-        nodes = flat.take(upper)
-        if plus_adjoint:
-            nodes += flat.take(lower).conj()
-        return self.from_nodes(nodes)
+        x = np.empty(self.size)
+        gather(self.geometry, flat, 1j if flat.dtype.kind == "c" else 1.0, factor / 2, x)
+        return x

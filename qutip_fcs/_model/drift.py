@@ -1,5 +1,6 @@
 """The evolution between jumps, ``X -> G X + X G†``, in the form that "no-jump" inverts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from .matrices import Entries
 class Drift:
     """G in local indices, for vectors laid out as `blocks`."""
 
-    def __init__(self, blocks: Blocks, operator: Entries) -> None:
+    def __init__(self, blocks: Blocks, operator: Entries, jumps: Sequence[Entries] = ()) -> None:
+        self._jumps = jumps
         self._blocks, self._operator, self.sizes = blocks, operator, blocks.sizes
 
     def blocks(self) -> list[Array]:
@@ -23,8 +25,11 @@ class Drift:
     def split(self, x: Array, dtype: Any) -> list[Array]:
         return self._blocks.split(x, dtype)
 
-    def join(self, blocks: list[Array]) -> Array:
-        return self._blocks.join(blocks)
+    def join(self, blocks: list[Array], factor: float) -> Array:
+        return self._blocks.join(blocks, factor)
+
+    def jumps(self) -> list[Any]:
+        return [jump.matrix() for jump in self._jumps]
 
 
 class _EmbeddedDrift(Drift):
@@ -42,8 +47,8 @@ class _EmbeddedDrift(Drift):
         embedded[self._places] = x
         return super().split(embedded, dtype)
 
-    def join(self, blocks: list[Array]) -> Array:
-        return np.asarray(super().join(blocks)[self._places])
+    def join(self, blocks: list[Array], factor: float) -> Array:
+        return np.asarray(super().join(blocks, factor)[self._places])
 
 
 def drift_of(liouvillian: Entries, layout: Layout) -> Drift:

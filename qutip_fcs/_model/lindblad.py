@@ -134,4 +134,4 @@ class _Lindbladian(Restriction):
         return graphs.closed_classes(*self._state_steps(), self.populations, self.populations)
 
     def block_form(self) -> BlockForm:
-        return Drift(self._blocks, self._drift)
+        return Drift(self._blocks, self._drift, self._jumps)

@@ -1,6 +1,7 @@
 """A model given as a Liouvillian, in QuTiP's column stacking."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -150,4 +151,8 @@ class _Sector(ExplicitGenerator):
         return MatrixJump(self._real_form(total), self.populations)
 
     def block_form(self) -> BlockForm:
+        return self._drift
+
+    @cached_property
+    def _drift(self) -> BlockForm:
         return drift_of(self._liouvillian, self.layout)

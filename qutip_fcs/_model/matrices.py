@@ -1,5 +1,6 @@
 """Reads any kind of matrix into plain arrays, exactly: QuTiP's conversions drop small entries."""
 
+import math
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from .._errors import ModelError
 from .._typing import Array
 
 #: Up to this dimension dense arrays are quicker than the overhead of SciPy's sparse ones.
-SMALL = 40
+SMALL = 100
 
 
 class Entries(NamedTuple):
@@ -198,8 +199,8 @@ def check_space(operand: Operand, size: int, space: Any, owner: str = "the syste
 def read_state(value: Any, name: str, dimension: int, space: Any, *, unit: bool = True) -> Any:
     """Read a ket, an operator or a stacked operator as a matrix, of trace 1 if `unit`."""
     if isinstance(value, qutip.Qobj) and value.isoperket:
-        value = qutip.Qobj(value.full().reshape((-1, dimension), order="F"), copy=False)
-        value = value.full() if value.shape == (dimension,) * 2 else value
+        side = math.isqrt(value.shape[0])
+        value = value.full().reshape((side, side), order="F")
     elif isinstance(value, qutip.Qobj) and value.isket and dimension > 1:
         ket = sp.csr_array(value.full())
         own = Operand(Entries.of(sp.eye_array(value.shape[0])), name, value._dims[0], False)

@@ -52,6 +52,10 @@ class Restriction(Generator):
         rate = float(self._decay.mean() / max(self._levels[0].mean(), 1.0))
         return rate or float(self.magnitudes.max()) or 1.0
 
+    @property
+    def depth(self) -> int:  # type: ignore[override]
+        return int(self._levels[0].max())
+
     def elimination_order(self) -> Array:
         """Go down the levels, as the jumps do."""
         level, rank = np.zeros((2, self.layout.dimension), np.int64)
@@ -95,9 +99,9 @@ class Model(ABC):
 
     def write_matrix(self, matrix: Any) -> Any:
         """Return a matrix in the form that the user expects."""
-        data = sp.csr_matrix(matrix) if sp.issparse(matrix) else matrix
+        data = sp.csr_matrix(matrix, dtype=complex) if sp.issparse(matrix) else matrix
         dims = None if self.space is None else [self.space, self.space]
-        return qutip.Qobj(data, dims=dims, copy=False)
+        return qutip.Qobj(data, dims=dims)
 
     def shaped_like(self, result: Any, given: Any) -> Any:
         """Stack an operator that `write_matrix` returned, if the user gave a stacked one."""

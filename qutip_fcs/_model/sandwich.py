@@ -15,7 +15,7 @@ from .._linalg.wide import Wide
 from .._typing import Array
 from .blocks import Blocks, ragged_range
 from .layout import real_entries
-from .matrices import Entries
+from .matrices import SMALL, Entries
 
 # Entries assembled at a time: few enough to stay in the cache.
 _CHUNK = 100_000
@@ -37,9 +37,16 @@ def stack(operators: list[Entries]) -> tuple[Array, Array, Array]:
 def decay_operator(jumps: list[Entries]) -> Any:
     """Return the sum of c† c, dense or sparse."""
     first = jumps[0]
-    if first.dimension <= 40 or any(jump.is_full() for jump in jumps):
+    if first.dimension <= 20 or any(jump.is_full() for jump in jumps):
         return sum(c.conj().T @ c for c in (jump.dense() for jump in jumps))
     starts, columns, values = stack(jumps)
+    if first.dimension <= SMALL:
+        counts = np.diff(starts)
+        p = np.arange(len(values)).repeat(counts.repeat(counts))
+        q = ragged_range(starts[:-1].repeat(counts), counts.repeat(counts))
+        total = np.zeros((first.dimension,) * 2, complex)
+        np.add.at(total, (columns[p], columns[q]), values[p].conj() * values[q])
+        return total
     tall = sp.csr_array((values, columns, starts), shape=(len(starts) - 1, first.dimension))
     return (tall.conj().T @ tall).tocsr()
 
@@ -121,9 +128,20 @@ class Sandwich(Jump):
 
     @cached_property
     def _tiny(self) -> Array:
-        size = self._blocks.size
-        rows, columns, values = self._real_entries(self._factors(), slice(0, size))
-        return np.bincount(rows * size + columns, values, size**2).astype(float).reshape(size, size)
+        blocks = self._blocks
+        head, (k, m, expansion) = blocks.populations, blocks.expansion
+        i, j = blocks.node_rows[:, None], blocks.node_columns[:, None]
+        total: Any = 0
+        if self._drift is not None:
+            g = self._drift.dense()
+            total = g[i, k] * (j == m) + (i == k) * g[j, m].conj()
+        for jump in self._jumps:
+            c = jump.dense()
+            total = total + c[i, k] * c[j, m].conj()
+        nodes, matrix = total @ expansion, np.empty((blocks.size, blocks.size))
+        matrix[:head], matrix[head::2] = nodes[:head].real, nodes[head:].real
+        matrix[head + 1 :: 2] = nodes[head:].imag
+        return matrix
 
     def matrix(self) -> sp.csr_array:
         if self._matrix is not None:
@@ -146,13 +164,12 @@ class Sandwich(Jump):
         return self._matrix
 
     @cached_property
-    def _matrix_free(self) -> tuple[list[Any], Any, list[Any]]:
-        """The blocks of G, the matrix of the sparse jumps, and the other jumps."""
-        blocks = self._blocks
-        drift: list[Any] = [] if self._drift is None else blocks.stacks_of(self._drift)
-        for k, part in enumerate(drift):
-            if part.shape[1] > 100 and np.count_nonzero(part) < 0.04 * part.size:
-                drift[k] = sp.block_diag([sp.csr_array(block) for block in part], format="csr")
+    def _matrix_free(self) -> tuple[Any, Any, list[Any]]:
+        """G as dense blocks or compressed rows, the matrix of the sparse jumps, and the others."""
+        blocks, drift = self._blocks, None
+        if self._drift is not None:
+            full = len(self._drift.values) > 0.2 * blocks.size and blocks.sizes.max() > 20
+            drift = blocks.stacks_of(self._drift) if full else stack([self._drift])
         thin, thick = [], []
         for jump in self._jumps:
             (thin if len(jump.values) <= 4 * jump.dimension else thick).append(jump)
@@ -166,13 +183,17 @@ class Sandwich(Jump):
         if self._matrix is not None:
             return np.asarray(self._matrix @ x)
         drift, gains, thick = self._matrix_free
-        y: Array = np.zeros(blocks.size) if gains is None else gains @ x
-        if drift:
-            products = [
-                g @ (part.reshape(-1, part.shape[2]) if sp.issparse(g) else part)
-                for g, part in zip(drift, blocks.split(x, complex), strict=True)
-            ]
-            y += blocks.join(products, plus_adjoint=True)
+        if isinstance(drift, list):
+            parts = zip(drift, blocks.split(x, complex), strict=True)
+            y = blocks.join([g @ part for g, part in parts], 2.0)
+        elif drift is not None:
+            from .block_kernels import multiply
+
+            y = blocks.join([multiply(blocks.geometry, *drift, blocks.spread(x, complex))], 2.0)
+        else:
+            y = np.zeros(blocks.size)
+        if gains is not None:
+            y += gains @ x
         if thick:
             state = blocks.unpack(x)[blocks.states][:, blocks.states]
             total = sum(c @ (c @ state).conj().T for c in thick)
@@ -192,8 +213,7 @@ class Sandwich(Jump):
     def apply_wide(self, x: Wide) -> Wide:
         from . import sandwich_kernels as kernels
 
-        blocks, y = self._blocks, Wide.zeros(len(x.high))
-        geometry = (blocks.begin, blocks.end, blocks.offsets, blocks.flat_offsets)
+        geometry, y = self._blocks.geometry, Wide.zeros(len(x.high))
         drift, jumps = self._wide_operators
         full = kernels.unfold(geometry, x.high, x.low)
         if drift is not None:

@@ -1,7 +1,7 @@
 """The products of `sandwich` in double-double precision.
 
 A complex double-double array has four rows: the real part, its low part, the imaginary part, and
-its low part. `geometry` is the `begin`, `end`, `offsets` and `flat_offsets` of the blocks.
+its low part.
 """
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from .._linalg.jit import kernel
 from .._linalg.wide_kernels import add, add_product, normalised
 from .._typing import Array
+from .block_kernels import Geometry
 
-Geometry = tuple[Array, Array, Array, Array]
 
 
 @kernel()

@@ -20,6 +20,8 @@ from .recursion import Index, Pass, Recursion, Term
 
 # The error may shrink this many times less than the residual does.
 _SAFETY = 100
+# A residual may favour the slow modes this many times more than a random vector does.
+_SLOW_SAFETY = 5
 # Rounding bounds are loose, so one above this is replaced by a measurement.
 _TRUSTED_BOUND = 5e-13
 # A cumulant this far below the others is zero, as far as double-precision inputs can say.
@@ -93,7 +95,8 @@ class _Control:
         slow = self.through_terms(
             {k: [r * s.residual for r in response] for k, s in stages.items()}
         )
-        DEBUG[:] = left * change, left * unsigned, slow
+        # Such an error also feeds the higher states.
+        slow *= _SLOW_SAFETY * 2.0 ** np.minimum([sum(n) for n in self._recursion.orders], 4)
         return np.asarray(left * (change + 0.03 * unsigned) + slow)
 
     def input_error(self, number: int, latest: Pass, values: Array) -> Array:
@@ -121,7 +124,6 @@ class _Control:
         return sizes
 
 
-DEBUG = []
 
 
 def _values(latest: Pass) -> Array:
@@ -170,7 +172,7 @@ def _refine(recursion: Recursion, wanted: list[int]) -> Estimate:
         shortfalls.append(float((error / np.maximum(goal, 1e-300))[wanted].max()))
         if shortfalls[-1] <= 1 or shortfalls[-1] > 0.5 * shortfalls[-3] > 0 and number > 5:
             break
-        reduction = min(max(0.3 / shortfalls[-1], 1e-8), 1e-3)
+        reduction = min(max(0.3 / shortfalls[-1], 1e-8), 1e-2)
 
     causes = {"rounding": floor, "solver": error}
     if drazin.leak:
