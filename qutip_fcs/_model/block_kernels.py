@@ -57,7 +57,9 @@ def gather(geometry: Geometry, flat: Array, unit: complex, factor: float, x: Arr
 
 
 @kernel(fastmath={"contract"})
-def multiply(geometry: Geometry, starts: Array, columns: Array, values: Array, flat: Array) -> Array:
+def multiply(
+    geometry: Geometry, starts: Array, columns: Array, values: Array, flat: Array
+) -> Array:
     """Multiply the blocks from the left by a sparse block-diagonal matrix."""
     begin, end, _, rows = geometry
     # Real arithmetic vectorises, and most operators have no need of both halves.

@@ -34,8 +34,7 @@ def _is_pair(item: Any) -> bool:
         isinstance(item, tuple | list)
         and len(item) == 2
         and is_matrix(item[0])
-        and isinstance(item[1], Number | np.ndarray)
-        and np.ndim(item[1]) == 0
+        and (isinstance(item[1], Number) or (isinstance(item[1], np.ndarray) and not item[1].ndim))
     )
 
 

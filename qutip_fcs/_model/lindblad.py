@@ -13,8 +13,8 @@ from .._typing import Array
 from . import graphs
 from .blocks import Blocks, partition
 from .containment import jump_operators
-from .drift import Drift
 from .current import Channel
+from .drift import Drift
 from .matrices import Entries
 from .model import Counted, Model, Restriction, grouped
 from .sandwich import Sandwich, decay_operator, stack

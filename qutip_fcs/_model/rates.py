@@ -10,9 +10,9 @@ from .._errors import ModelError
 from .._linalg.operator import BlockForm, Jump, MatrixJump
 from .._typing import Array
 from . import graphs
+from .blocks import Blocks
 from .containment import check_rates
 from .current import Channel
-from .blocks import Blocks
 from .drift import Drift
 from .explicit import ExplicitGenerator
 from .layout import Layout

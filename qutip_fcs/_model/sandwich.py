@@ -68,9 +68,9 @@ class Sandwich(Jump):
         if self._drift is not None:
             parts.append(self._drift.sparse() + self._drift.sparse().conj().T)
         blocks, nodes = self._blocks, np.zeros(len(self._blocks.node_rows), complex)
-        for rows, columns, values, _ in map(Entries.of, parts):
-            upper = (rows <= columns) & (columns < blocks.end[rows])
-            rows, columns, values = rows[upper], columns[upper], values[upper]
+        for part in map(Entries.of, parts):
+            upper = (part.rows <= part.columns) & (part.columns < blocks.end[part.rows])
+            rows, columns, values = part.rows[upper], part.columns[upper], part.values[upper]
             diagonal = rows == columns
             index = np.where(diagonal, rows, blocks.offsets[rows] + columns)
             nodes[index] += np.where(diagonal, values, 2 * values)
@@ -170,9 +170,8 @@ class Sandwich(Jump):
         if self._drift is not None:
             full = len(self._drift.values) > 0.2 * blocks.size and blocks.sizes.max() > 20
             drift = blocks.stacks_of(self._drift) if full else stack([self._drift])
-        thin, thick = [], []
-        for jump in self._jumps:
-            (thin if len(jump.values) <= 4 * jump.dimension else thick).append(jump)
+        thin = [jump for jump in self._jumps if len(jump.values) <= 4 * jump.dimension]
+        thick = [jump for jump in self._jumps if len(jump.values) > 4 * jump.dimension]
         gains = Sandwich(blocks, None, thin).matrix() if thin else None
         return drift, gains, [jump.matrix() for jump in thick]
 
@@ -196,7 +195,7 @@ class Sandwich(Jump):
             y += gains @ x
         if thick:
             state = blocks.unpack(x)[blocks.states][:, blocks.states]
-            total = sum(c @ (c @ state).conj().T for c in thick)
+            total: Any = sum(c @ (c @ state).conj().T for c in thick)
             y += blocks.from_nodes(np.asarray(total[blocks.node_rows, blocks.node_columns]).ravel())
         return y
 

@@ -12,7 +12,6 @@ from .._typing import Array
 from .block_kernels import Geometry
 
 
-
 @kernel()
 def unfold(geometry: Geometry, x: Array, x_low: Array) -> Array:
     """Return all entries of the blocks, flattened by rows."""
