@@ -30,6 +30,7 @@ from ._model.problem import Problem
 from ._plugin import install as _install
 from ._results import Cumulants
 from ._solver import FCSSolver
+from ._studies.truncation import ModeTruncation, truncation
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "Current",
     "FCSError",
     "FCSSolver",
+    "ModeTruncation",
     "ModelError",
     "ModelWarning",
     "Problem",
@@ -50,6 +52,7 @@ __all__ = [
     "factorial_cumulants",
     "gallery",
     "steadystate",
+    "truncation",
 ]
 
 _install()

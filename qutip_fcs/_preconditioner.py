@@ -15,7 +15,7 @@ from ._model.model import Model
 from ._typing import Array
 
 
-class Preconditioner(LinearOperator):  # type: ignore[misc]
+class Preconditioner(LinearOperator):
     """One of our own inverses. Handed back for the same sector, it is used with no conversion."""
 
     def __init__(self, inverse: Inverse, layout: Layout, model: Model) -> None:

@@ -28,6 +28,20 @@ def _length(matrix: Any) -> float:
     return norm(matrix.data if sp.issparse(matrix) else matrix)
 
 
+def _check_rhoss(given: Any, true: Any) -> None:
+    distance, transposed = _length(given - true), _length(given.T - true)
+    if distance > 1e-6 and transposed < 0.1 * distance:
+        cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
+    elif distance > _ROUGH * _length(true):
+        cause = "It is not stationary, or belongs to another model."
+    else:
+        return
+    raise ModelError(
+        f"`rhoss` must be the steady state of this model, got a state at a distance of "
+        f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
+    )
+
+
 class Prepared:
     """A model, its sector and its Drazin inverse. The sector grows if a later request needs it."""
 
@@ -83,23 +97,10 @@ class Prepared:
                 ) from None
             drazin = DegenerateDrazin(generator, settings, self._record, layout.pack(self._rho0))
         if self._rhoss is not None:
-            self._check_rhoss(layout.unpack(drazin.state()))
+            _check_rhoss(self._rhoss, layout.unpack(drazin.state()))
         self.generator, self.drazin = generator, drazin
         self._counted, self._extra = counted, extra
         self._setup_time += time.perf_counter() - began
-
-    def _check_rhoss(self, true: Any) -> None:
-        distance, transposed = _length(self._rhoss - true), _length(self._rhoss.T - true)
-        if distance > 1e-6 and transposed < 0.1 * distance:
-            cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
-        elif distance > _ROUGH * _length(true):
-            cause = "It is not stationary, or belongs to another model."
-        else:
-            return
-        raise ModelError(
-            f"`rhoss` must be the steady state of this model, got a state at a distance of "
-            f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
-        )
 
     def jumps(self, counted: Sequence[Counted]) -> list[Jump]:
         """Return the counting terms, first enlarging the sector if they lead out of it."""

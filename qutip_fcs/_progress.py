@@ -33,7 +33,7 @@ def reporter(style: Any) -> Callable[[str, float], None]:
         if bar is None or stage != shown:
             if bar is not None:
                 bar.finished()
-            print(f"{stage}:", flush=True)  # noqa: T201
+            print(f"{stage}:", flush=True)
             bar, shown, ticks = (
                 make(_TICKS, **({} if "tqdm" in str(style).lower() else {"chunk_size": 25})),
                 stage,

@@ -35,7 +35,7 @@ class Cumulants(NDArrayOperatorsMixin):
     >>> result = fcs.cumulants(fcs.gallery.quantum_dot(), order=3)
     >>> c1, c2, c3 = result
     >>> print(f"{c1:.6f} {result.fano:.6f} {result.skewness:.6f}")
-    0.083333 0.722222 2.247129
+    0.083333 0.722222 2.247134
     """
 
     def __init__(

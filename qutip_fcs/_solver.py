@@ -43,16 +43,11 @@ def all_counted(checked: list[Counted] | dict[Any, list[Counted]]) -> list[Count
     return [c for one in checked.values() for c in one] if isinstance(checked, dict) else checked
 
 
-def solve_cumulants(
-    prepared: Prepared, checked: Any, order: int, kind: str, began: float
-) -> Cumulants | dict[Any, Cumulants]:
+def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, began: float) -> Any:
     """Compute the cumulants of checked currents; `began` is when their run time starts."""
     if isinstance(checked, dict):
         prepared.jumps(all_counted(checked))
-        results = {
-            name: solve_cumulants(prepared, c, order, kind, began) for name, c in checked.items()
-        }
-        return results  # type: ignore[return-value]
+        return {n: solve_cumulants(prepared, c, order, kind, began) for n, c in checked.items()}
     counters = [
         Counter(jump, group.weight, group.efficiency)
         for jump, group in zip(prepared.jumps(checked), checked, strict=True)

@@ -33,7 +33,7 @@ class Singular(Exception):
 
 
 class Unsuitable(Exception):
-    """This setting of a back end is no good for this generator; the message says why."""
+    """A setting of a back end is no good for the generator; the message says why."""
 
 
 def _silent(_stage: str, _fraction: float) -> None:

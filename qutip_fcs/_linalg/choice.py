@@ -66,8 +66,12 @@ def _quantum(generator: Generator) -> Iterator[_Bet]:
     if ladder:
         yield _Bet("ilu", "a sparse ladder of states", _FIRST, 400 * step)
     patience = round(incomplete / (_SOLVES * step) / 2) * (1 + ladder)
-    reason = "the incomplete LU fills in" if ladder else "many couplings for each state, or few levels"
-    yield _Bet("no-jump", reason, _FIRST, patience=min(max(patience, 25), 200))
+    # Beyond small sizes the estimate of the incomplete LU is, if anything, too kind.
+    least = 25 if size > 10_000 else 15
+    reason = (
+        "the incomplete LU fills in" if ladder else "many couplings for each state, or few levels"
+    )
+    yield _Bet("no-jump", reason, _FIRST, patience=min(max(patience, least), 200))
     if not ladder:
         yield _Bet("ilu", "the no-jump inverse converged slowly", _FIRST, 1000 * step)
     yield _Bet("direct", _FALLBACK, effort=500 * step)

@@ -3,8 +3,6 @@
 One row of a generator follows from the others, so the trace takes its place.
 """
 
-import threading
-import weakref
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -18,11 +16,12 @@ from scipy.sparse.linalg import splu
 from .. import _memory
 from .._typing import Array
 from .backend import Attempt, Settings, Singular, Unsuitable
+from .background import Background
 from .operator import Generator
 
 _ITERATE = 'Use method="auto", which iterates instead.'
 # Smaller factorisations end before anyone could press Ctrl-C.
-_LONG = 20_000
+_LONG = 4000
 
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
@@ -63,7 +62,8 @@ class _DenseLU(_Factorisation):
         else:
             matrix[0] = 0
             matrix[0, : self._populations] = self._scale
-        self._factors, self._pivots, zero_pivot = lapack.dgetrf(matrix.T, overwrite_a=True)
+        factorise = partial(lapack.dgetrf, matrix.T, overwrite_a=True)
+        self._factors, self._pivots, zero_pivot = Background(factorise, long=size > _LONG).result
         if zero_pivot:
             raise Singular
 
@@ -102,41 +102,12 @@ class _SparseLU(_Factorisation):
             trace[0, : self._populations] = self._border * self._scale
             matrix = sp.vstack([sp.csr_array(trace), matrix[1:]], format="csr")
         settings.progress("Sparse LU", 0.0)
-        self._factors: list[Any] = []
-        if size < _LONG:
-            self._factors.append(_factorise(matrix))
-        else:
-            self._factorise_interruptibly(matrix)
+        self._factors = Background(partial(_factorise, matrix), long=size > _LONG)
         settings.progress("Sparse LU", 1.0)
-        self.description = f"sparse LU with {self._factors[0].nnz:,} entries"
-
-    def _factorise_interruptibly(self, matrix: sp.csr_array) -> None:
-        """Factorise in a thread, so that this one hears Ctrl-C.
-
-        SuperLU's memory belongs to the thread that allocated it, which must therefore outlive the
-        factors and free them.
-        """
-        done, released = threading.Event(), threading.Event()
-        factors, failures, inputs = self._factors, [], [matrix]
-
-        def own() -> None:
-            try:
-                factors.append(_factorise(inputs.pop()))
-            except Exception as error:
-                failures.append(error)
-            done.set()
-            released.wait()
-            factors.clear()
-
-        weakref.finalize(self, released.set).atexit = False
-        threading.Thread(target=own, daemon=True).start()
-        while not done.wait(0.2):
-            pass
-        if failures:
-            raise failures.pop()
+        self.description = f"sparse LU with {self._factors.result.nnz:,} entries"
 
     def solve(self, b: Array) -> Array:
-        return np.asarray(self._factors[0].solve(self._right_side(b)))
+        return np.asarray(self._factors.result.solve(self._right_side(b)))
 
 
 def _factorise(matrix: sp.csr_array) -> Any:

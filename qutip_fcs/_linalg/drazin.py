@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-
 from .._errors import ConvergenceError, SteadyStateError
 from .._typing import EPS, Array
 from .backend import Settings, Singular
@@ -115,7 +114,7 @@ class Drazin:
         return number > 0 and self.uncertainty(number, stage) <= goal
 
     def state(self, margin: float = 1.0) -> Array:
-        """Return the steady state, to `margin` times `rtol`, or as good as earlier passes made it."""
+        """Return the steady state to `margin` times `rtol`, or better."""
         for number in range(max(len(self._steady) - 1, 1), PASSES):
             if self.is_accurate(number, self.steady(number), margin):
                 return narrow(self._steady[-1].vector)

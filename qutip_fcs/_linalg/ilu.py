@@ -145,7 +145,8 @@ class _IncompleteLU:
     def solve(self, b: Array) -> Array:
         from .ilu_kernels import substitute
 
-        x, work = np.empty_like(b), np.empty(2 * len(self._order), self._dtype)
+        x = np.empty_like(b)
+        work: Array = np.empty(2 * len(self._order), self._dtype)
         factors = self._lower, self._upper, self._pivots
         substitute(*factors, self._order, self._singles, self._scale, b, work, x)
         return x

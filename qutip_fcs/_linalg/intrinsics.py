@@ -40,7 +40,9 @@ def _emit_sparse_dot(context: Any, builder: Any, signature: Any, arguments: Any)
 
     def load(array: Any, index: Any, count: int) -> Any:
         kind = ir.VectorType(real, 2 * count)
-        return builder.load(builder.bitcast(builder.gep(array, [index]), kind.as_pointer()), align=4)
+        return builder.load(
+            builder.bitcast(builder.gep(array, [index]), kind.as_pointer()), align=4
+        )
 
     def gathered(p: Any, count: int) -> Any:
         if count == 1:
@@ -57,11 +59,15 @@ def _emit_sparse_dot(context: Any, builder: Any, signature: Any, arguments: Any)
             entries, operands = load(values, p, count), gathered(p, count)
             swapped = _shuffle(builder, entries, entries, [k ^ 1 for k in range(2 * count)])
             for total, factors in zip(totals, (entries, swapped), strict=True):
-                builder.store(builder.fadd(builder.load(total), builder.fmul(factors, operands)), total)
+                builder.store(
+                    builder.fadd(builder.load(total), builder.fmul(factors, operands)), total
+                )
         results = [builder.load(total) for total in totals]
         for width in (w for w in (4, 2) if w <= count):
             parts = list(range(width)), list(range(width, 2 * width))
-            results = [builder.fadd(*(_shuffle(builder, v, v, part) for part in parts)) for v in results]
+            results = [
+                builder.fadd(*(_shuffle(builder, v, v, part) for part in parts)) for v in results
+            ]
         return results
 
     tail = builder.sub(stop, builder.and_(builder.sub(stop, start), _INDEX(3)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import _memory
-from .._errors import ConvergenceError, ResourceError
+from .._errors import ConvergenceError
 from .._typing import EPS, Array
 from .backend import Inverse, Settings, Unsuitable
 from .choice import Candidate, candidates
@@ -45,7 +45,7 @@ class LinearSolver:
         self._candidates = candidates(generator, shift, settings)
         self._best: tuple[float, Candidate] | None = None
         self._progress, self._stretch = 0.0, 1
-        self._failure: Exception | None = None
+        self._shortage: MemoryError | None = None
         self.inverse: Inverse
         #: A rough steady state: what the trace of a solution is taken out with.
         self.gauge: Array
@@ -73,7 +73,7 @@ class LinearSolver:
             rough = inverse.solve(source)
             self.gauge = rough / generator.trace(rough) if generator.trace(rough) else rough
             # No state is longer than 1, so a long vector is no use.
-            if not 0.5 < generator.trace(self.gauge) or not norm(self.gauge) < 1e3:
+            if not generator.trace(self.gauge) > 0.5 or not norm(self.gauge) < 1e3:
                 self.gauge = generator.uniform
         return exact or bool(np.isfinite(rough).all())
 
@@ -94,7 +94,7 @@ class LinearSolver:
         while True:
             candidate = next(self._candidates, None)
             if candidate is None:
-                if self._best is None or self._stretch > 1:
+                if self._best is None or self._stretch > 1 or self._shortage:
                     raise self._final_error()
                 candidate, self._stretch = self._best[1], _LAST_RESORT
             self._current, start = candidate, time.perf_counter()
@@ -105,15 +105,16 @@ class LinearSolver:
                 if self._adopt(inverse, exact=inverse.exact and not given):
                     return
                 record.abandoned.append(f"{candidate.method}: {inverse.description} overflowed")
-            except (Unsuitable, ResourceError) as error:
-                self._failure = error.with_traceback(None)
+            except (Unsuitable, MemoryError) as error:
+                if isinstance(error, MemoryError) and self._shortage is None:
+                    self._shortage = error.with_traceback(None)
                 record.abandoned.append(f"{candidate.method}: {error}")
             finally:
                 record.factorization_time += time.perf_counter() - start
 
     def _final_error(self) -> Exception:
-        if self._best is None and isinstance(self._failure, ResourceError):
-            return self._failure
+        if self._shortage:
+            return self._shortage
         remedy = (
             'Try method="auto" with default options.'
             if self._settings.method != "auto"

@@ -48,8 +48,8 @@ class _Diagonalised:
 
     def __init__(self, values: Array, vectors: Array, inverse: Array, dtype: type) -> None:
         self._gains = (1 / (values[:, :, None] + values.conj()[:, None, :])).astype(dtype)
-        self._into = inverse.astype(dtype), adjoint(inverse).astype(dtype, "C")
-        self._out = vectors.astype(dtype), adjoint(vectors).astype(dtype, "C")
+        self._into: tuple[Array, Array] = inverse.astype(dtype), adjoint(inverse).astype(dtype, "C")
+        self._out: tuple[Array, Array] = vectors.astype(dtype), adjoint(vectors).astype(dtype, "C")
 
     def __call__(self, b: Array) -> Array:
         x = self._into[0] @ b @ self._into[1]

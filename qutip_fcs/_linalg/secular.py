@@ -58,7 +58,9 @@ class Secular:
         for energy, loss, own in zip(energies, decay, np.split(elastic, self._cuts), strict=True):
             pole = -1j * energy - 0.5 * (loss + shift + _COHERENCE_DAMPING)
             amplitudes = own.reshape(*energy.shape, -1)
-            gain = 1 / (pole[:, :, None] + pole.conj()[:, None, :] + amplitudes @ adjoint(amplitudes))
+            gain = 1 / (
+                pole[:, :, None] + pole.conj()[:, None, :] + amplitudes @ adjoint(amplitudes)
+            )
             parts = (gain.real, gain.imag) if self._real else (gain,)
             self._gains.append([part.astype(self._dtype) for part in parts])
         loss = np.concatenate(decay, axis=None) + shift + _POPULATION_DAMPING

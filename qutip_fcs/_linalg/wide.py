@@ -1,6 +1,7 @@
 """Vectors in double-double precision (32 digits), for residuals that rounding would swamp."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
@@ -36,7 +37,7 @@ def narrow(x: Vector) -> Array:
     return x.high if isinstance(x, Wide) else x
 
 
-def combine(terms: list[tuple[Scalar, Vector]]) -> Vector:
+def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
     """Return the sum of ``factor * vector``; it is wide if the first vector is."""
     factor, first = terms[0]
     if not isinstance(first, Wide):
@@ -64,9 +65,9 @@ def head_sum(x: Vector, count: int) -> Scalar:
     return Fraction(high) + Fraction(low) if math.isfinite(high + low) else math.nan
 
 
-def multiply(matrix: sp.csr_array, x: Wide) -> Wide:
+def multiply(matrix: sp.csr_array, x: Vector) -> Wide:
     from .wide_kernels import csr_product
 
-    y = Wide.zeros(matrix.shape[0])
+    x, y = widen(x), Wide.zeros(matrix.shape[0])
     csr_product(matrix.indptr, matrix.indices, matrix.data, x.high, x.low, y.high, y.low)
     return y

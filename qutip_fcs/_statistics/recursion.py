@@ -15,9 +15,12 @@ from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from .._linalg.drazin import Drazin, Stage
 from .._linalg.operator import Jump, norm
 from .._linalg.wide import Scalar, Vector, combine, head_sum, narrow
+from .._typing import Array
 
 Index = tuple[int, ...]
 
@@ -37,6 +40,14 @@ class Pass(NamedTuple):
     stages: dict[Index, Stage]
     #: The sum of the absolute contributions of the terms to each cumulant.
     gross: dict[Index, float]
+
+    @property
+    def values(self) -> Array:
+        return np.array([float(value) for value in self.cumulants.values()])
+
+    @property
+    def states(self) -> dict[Index, Vector]:
+        return {k: stage.vector for k, stage in self.stages.items()}
 
 
 def below(n: Index) -> Iterator[Index]:

@@ -1,0 +1,41 @@
+"""Runs a long call into compiled code in another thread, so that this one hears Ctrl-C."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+
+class Background:
+    """Holds the result of `call`, which runs in a thread of its own if it is `long`.
+
+    SuperLU's memory belongs to the thread that allocated it. So the thread lives as long as this
+    object does, and is the one to drop the result.
+    """
+
+    def __init__(self, call: Callable[[], Any], *, long: bool) -> None:
+        self._results: list[Any] = [] if long else [call()]
+        if not long:
+            return
+        done, released = threading.Event(), threading.Event()
+        calls, results, failures = [call], self._results, []
+
+        def own() -> None:
+            try:
+                results.append(calls.pop()())
+            except Exception as error:
+                failures.append(error)
+            done.set()
+            released.wait()
+            results.clear()
+
+        weakref.finalize(self, released.set).atexit = False
+        threading.Thread(target=own, daemon=True).start()
+        while not done.wait(0.2):
+            pass
+        if failures:
+            raise failures.pop()
+
+    @property
+    def result(self) -> Any:
+        return self._results[0]

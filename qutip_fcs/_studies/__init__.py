@@ -1,0 +1,1 @@
+"""Calculations built on many solves, and checks of the cutoffs."""

@@ -1,0 +1,163 @@
+"""Whether the Fock spaces of a model are large enough for its steady state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError, TruncationWarning, warn
+from .._model.lindblad import LindbladModel
+from .._model.liouvillian import LiouvillianModel
+from .._model.matrices import Entries
+from .._model.model import Model
+from .._model.system import read_model
+from .._options import integer, number
+from .._solver import FCSSolver, unpack_problem
+from .._typing import Array
+
+# Daniel and Janovitch found the tail small up to this mean occupation over cutoff.
+_CROWDED = 0.7
+
+
+@dataclass(frozen=True)
+class ModeTruncation:
+    r"""How far one bosonic mode reaches towards its cutoff.
+
+    Attributes
+    ----------
+    mode : int
+        Its position among the tensor factors.
+    cutoff : int
+        The highest Fock state kept, :math:`N`.
+    tail : float
+        :math:`p_{N-1} + p_N`.
+    occupation : float
+        :math:`\langle n \rangle`.
+    fraction : float
+        :math:`\langle n \rangle / N`.
+    populations : numpy.ndarray
+        The Fock distribution :math:`p_n`.
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> (cavity,) = fcs.truncation(fcs.gallery.jaynes_cummings(30, drive=0.3))
+    >>> cavity.mode, cavity.cutoff
+    (0, 30)
+    """
+
+    mode: int
+    cutoff: int
+    tail: float
+    occupation: float
+    fraction: float
+    populations: Array = field(repr=False, compare=False)
+
+
+def _occupations(model: Model) -> Array:
+    """Return the level of each tensor factor (columns) in each basis state (rows)."""
+    if hasattr(model.space, "idx2state"):
+        return np.array([model.space.idx2state[k] for k in range(model.dimension)])
+    dims = [model.dimension] if model.space is None else model.space.as_list()
+    return np.column_stack(np.unravel_index(np.arange(model.dimension), dims))
+
+
+def _acts_as_ladder(operator: Entries, levels: Array, others: Array) -> bool:
+    """Tell whether some part of an operator is a or a² on one factor, over all its levels.
+
+    `levels` and `others` label each index of the operator by that factor and by all the rest.
+    """
+    top = int(levels.max())
+    to, origin = levels[operator.rows], levels[operator.columns]
+    for step in (s for s in (1, -1, 2, -2) if abs(s) < top):
+        chosen = np.flatnonzero(origin - to == step)
+        upper = np.maximum(to, origin)[chosen]
+        ratios = abs(operator.values[chosen]) / np.sqrt(upper * (upper - 1) ** (abs(step) - 1))
+        keys = others[operator.rows[chosen]] * (others.max() + 1) + others[operator.columns[chosen]]
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        alike = np.bincount(group, abs(ratios / ratios[first][group] - 1) < 1e-9, 1)
+        if alike.max() == top + 1 - abs(step):
+            return True
+    return False
+
+
+def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
+    levels = occupations[:, mode]
+    rest = np.column_stack([np.zeros_like(levels), np.delete(occupations, mode, axis=1)])
+    others = np.unique(rest, axis=0, return_inverse=True)[1].ravel()
+    if isinstance(model, LindbladModel):
+        return any(_acts_as_ladder(op, levels, others) for op in (*model.c_ops, model.hamiltonian))
+    assert isinstance(model, LiouvillianModel)
+    d = model.dimension
+    stacked = (np.arange(d)[:, None] * d + others).ravel()
+    return _acts_as_ladder(model.liouvillian, np.tile(levels, d), stacked)
+
+
+def truncation(
+    system: Any,
+    c_ops: Any = None,
+    *,
+    rhoss: Any = None,
+    modes: Sequence[int] | None = None,
+    threshold: float = 1e-5,
+) -> list[ModeTruncation]:
+    r"""Report how close the steady state comes to the cutoff of each bosonic mode.
+
+    A small tail is necessary, but high cumulants can need more: `converge` tests them directly.
+
+    Parameters
+    ----------
+    system, c_ops
+        The model, as in `FCSSolver`.
+    rhoss : Qobj, optional
+        The state to examine, such as a result's ``rhoss``. The default solves for it.
+    modes : list of int, optional
+        The tensor factors that are bosonic. The default is those of three levels or more on
+        which some operator has the matrix elements of :math:`a` or :math:`a^2`. So qubits, spins
+        and atoms are never reported.
+    threshold : float
+        The largest acceptable tail population.
+
+    Returns
+    -------
+    list of ModeTruncation
+
+    Warns
+    -----
+    TruncationWarning
+        If a tail is above `threshold`, or a mean occupation above 0.7 of its cutoff.
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> problem = fcs.gallery.linear_engine(14)
+    >>> [f"{mode.tail:.0e}" for mode in fcs.truncation(problem)]
+    ['5e-07', '3e-12']
+    """
+    threshold = number(threshold, "threshold")
+    system, c_ops, rhoss, _ = unpack_problem(system, c_ops, rhoss)
+    model = read_model(system, c_ops)
+    occupations = _occupations(model)
+    factors = occupations.shape[1]
+    if modes is None:
+        modes = [k for k in range(factors) if _is_bosonic(model, occupations, k)]
+    elif not isinstance(modes, Sequence | np.ndarray):
+        raise ModelError(f"`modes` must be a list of tensor factors, such as [0], got {modes!r}.")
+    modes = [integer(mode, "modes", 0, factors - 1) for mode in modes]
+    state = FCSSolver(system, c_ops).rhoss if rhoss is None else rhoss
+    diagonal = model.read_matrix(state, "rhoss").diagonal().real
+    reports = []
+    for mode in modes:
+        populations = np.bincount(occupations[:, mode], diagonal)
+        cutoff, mean = len(populations) - 1, float(np.arange(len(populations)) @ populations)
+        tail, fraction = float(populations[-2:].sum()), mean / max(cutoff, 1)
+        reports.append(ModeTruncation(mode, cutoff, tail, mean, fraction, populations))
+        if tail > threshold or fraction > _CROWDED:
+            warn(
+                f"Mode {mode} reaches its cutoff of {cutoff}: its top two levels hold {tail:.2g} "
+                f"of the population (`threshold` = {threshold:g}), and its mean occupation is "
+                f"{fraction:.2f} of the cutoff. Raise the cutoff.",
+                TruncationWarning,
+            )
+    return reports

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import qutip
+
+from qutip_fcs import ModelError, TruncationWarning, gallery, truncation
+
+
+def thermal_cavity(levels, mean):
+    a = qutip.destroy(levels)
+    return a.dag() * a, [np.sqrt(mean + 1) * a, np.sqrt(mean) * a.dag()]
+
+
+@pytest.mark.parametrize("as_liouvillian", [False, True])
+def test_thermal_tail_and_fraction(as_liouvillian):
+    model = thermal_cavity(20, 0.5)
+    (mode,) = truncation(*([qutip.liouvillian(*model)] if as_liouvillian else model))
+    geometric = 3.0 ** -np.arange(20)
+    geometric /= geometric.sum()
+    assert (mode.mode, mode.cutoff) == (0, 19)
+    assert mode.tail == pytest.approx(geometric[-2:].sum(), rel=1e-6)
+    assert mode.fraction == pytest.approx(np.arange(20) @ geometric / 19)
+
+
+def test_warns_past_the_threshold():
+    with pytest.warns(TruncationWarning, match="Mode 0 reaches its cutoff of 7"):
+        truncation(*thermal_cavity(8, 0.5))
+    assert truncation(*thermal_cavity(8, 0.5), threshold=0.01)[0].tail < 0.01
+
+
+@pytest.mark.parametrize("spin", [0.5, 1, 1.5, 2, 7])
+def test_spins_are_never_modes(spin):
+    H = qutip.jmat(spin, "x") + qutip.jmat(spin, "y") ** 2
+    assert truncation(H, [qutip.jmat(spin, "+")]) == []
+    assert truncation(qutip.liouvillian(H, [qutip.jmat(spin, "+")])) == []
+
+
+def test_an_atom_is_never_a_mode():
+    jumps = [qutip.projection(3, i, j) for i, j in ((0, 1), (1, 2), (2, 0))]
+    assert truncation(qutip.qzero(3), [jumps[0], 2**0.5 * jumps[1], jumps[2]]) == []
+
+
+def test_finds_an_undamped_mode_beside_a_qubit():
+    a, sm = qutip.qeye(2) & qutip.destroy(5), qutip.sigmam() & qutip.qeye(5)
+    with pytest.warns(TruncationWarning):
+        reports = truncation(a.dag() * sm + sm.dag() * a, [sm.dag(), 0.1 * sm])
+    assert [report.mode for report in reports] == [1]
+
+
+def test_restricted_space():
+    a, b = qutip.enr_destroy([4, 4], 3)
+    H = a.dag() * b + b.dag() * a + 0.01 * (a + a.dag())
+    rhoss = qutip.steadystate(H, [a, b])
+    reports = truncation(H, [a, b], rhoss=rhoss)
+    expected = qutip.expect([a.dag() * a, b.dag() * b], rhoss)
+    assert [report.occupation for report in reports] == pytest.approx(expected)
+
+
+def test_modes_can_be_named():
+    problem = gallery.jaynes_cummings(30, drive=0.3)
+    assert [report.mode for report in truncation(problem, modes=[0])] == [0]
+    with pytest.raises(ModelError, match="`modes` must be an integer from 0 to 1, got 2"):
+        truncation(problem, modes=[2])
