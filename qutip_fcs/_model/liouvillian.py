@@ -12,7 +12,8 @@ from .._errors import ModelError
 from .._linalg.operator import BlockForm, Jump, MatrixJump
 from .._typing import EPS, Array
 from . import graphs
-from .containment import check_superoperator, is_superoperator
+from .blocks import merge
+from .containment import check_gain, check_superoperator, is_superoperator
 from .current import Channel
 from .drift import drift_of
 from .explicit import ExplicitGenerator
@@ -90,12 +91,28 @@ class LiouvillianModel(Model):
         for operand, _, _ in channels:
             if is_superoperator(operand, self.dimension, self.space):
                 _check_hermiticity(operand.entries, self.dimension, operand.name)
+                check_gain(operand, self.dimension)
                 gains.append(operand.entries)
             else:
                 gains.append(Entries.of(gain(operand.entries)))
         total = Entries.of(sum(g.sparse() for g in gains))
-        check_superoperator(total, self.liouvillian, self.dimension)
+        check_superoperator(total, self.liouvillian, self._defined_blocks(total))
         return grouped(channels, [[g] for g in gains])
+
+    def _defined_blocks(self, counted: Entries) -> Array:
+        """Label each state with the block on which to compare `counted` with the Liouvillian.
+
+        PIQS leaves out all dissipation of the coherences between its blocks, which never arise.
+        So if the jumps act on an undamped entry, only the entries that do arise are compared.
+        """
+        d, (rows, columns, values, _) = self.dimension, self.liouvillian
+        damped = np.zeros(d * d, bool)
+        damped[rows[(rows == columns) & (values.real != 0)]] = True
+        if damped[counted.columns].all():
+            return np.zeros(d, np.int64)
+        targets, sources = np.append(rows, counted.rows), np.append(columns, counted.columns)
+        nodes = graphs.reachable(targets, sources, d * d, np.arange(d) * (d + 1))
+        return merge(np.arange(d), *np.divmod(nodes, d))
 
     def restrict(
         self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
