@@ -200,7 +200,7 @@ def read_state(value: Any, name: str, dimension: int, space: Any, *, unit: bool 
     """Read a ket, an operator or a stacked operator as a matrix, of trace 1 if `unit`."""
     if isinstance(value, qutip.Qobj) and value.isoperket:
         side = math.isqrt(value.shape[0])
-        value = value.full().reshape((side, side), order="F")
+        value = qutip.Qobj(value.full().reshape((side, side), order="F"), dims=value._dims[0].oper)
     elif isinstance(value, qutip.Qobj) and value.isket and dimension > 1:
         ket = sp.csr_array(value.full())
         own = Operand(Entries.of(sp.eye_array(value.shape[0])), name, value._dims[0], False)

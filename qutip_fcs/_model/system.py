@@ -56,9 +56,12 @@ def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Ent
 def read_model(system: Any, c_ops: Any) -> Model:
     """Check a Hamiltonian with collapse operators, or a Liouvillian."""
     operators = _read_c_ops(c_ops)
-    if system is None and operators and not operators[0].is_super:
-        zero = Entries.of(sp.csr_array((operators[0].entries.dimension,) * 2))
-        first = operators[0]._replace(entries=zero)
+    if system is None and operators:
+        size = min(
+            math.isqrt(op.entries.dimension) if op.is_super else op.entries.dimension
+            for op in operators
+        )
+        first = Operand(Entries.of(sp.csr_array((size, size))), "system", None, False)
     else:
         first = read(system, "system")
     size = first.entries.dimension
