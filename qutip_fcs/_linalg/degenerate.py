@@ -33,7 +33,7 @@ class DegenerateDrazin(Drazin):
         generator, shift = self.generator, next(self._shifts, None)
         if shift is None:
             raise several_steady_states(
-                "and other modes that decay too slowly to be told from them",
+                "other modes decay too slowly to be told from them",
                 "Restrict the model to one symmetry sector.",
             )
         self._shift = shift * generator.rate
@@ -41,6 +41,7 @@ class DegenerateDrazin(Drazin):
         self.linear = LinearSolver(generator, settings, self._shift, self.record)
         fastest = float(generator.magnitudes.max())
         self.leak = 16 * EPS + generator.uncertainty * fastest / self._shift
+        self._splitting = 4 * EPS * fastest / self._shift
         self.conditioning = Conditioning(1 / self._shift, 1e3, np.zeros(generator.size))
 
     def _resolvent(self, b: Vector) -> Vector:
@@ -65,6 +66,10 @@ class DegenerateDrazin(Drazin):
                 if step <= self.leak * norm(b):
                     return narrow(x)
                 if step > 0.3 * previous:
+                    # Rounded operators detune equal blocks, so their coherences barely drift.
+                    if step <= self._splitting * norm(b):
+                        self.leak = max(self.leak, self._splitting)
+                        return narrow(x)
                     break
                 previous = step
             self._lower_shift()

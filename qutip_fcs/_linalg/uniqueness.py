@@ -51,6 +51,8 @@ def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
     """Compare the norm of a mode's image with the terms that cancel to give it."""
     sizes = generator.magnitudes
     if not sizes.all():
+        if not sizes.any():
+            raise Degenerate("nothing moves its populations")
         sizes = np.where(sizes > 0, sizes, sizes.max())
     decay = image / norm(sizes * mode)
     if not decay > SLOWEST:
