@@ -242,9 +242,32 @@ def compare(table: Table, row: Row, method: str) -> str:
     ours = np.concatenate([result["hot"], result["cold"]] if isinstance(result, dict) else [result])
     gap = difference(ours, published)
     print(f"  {label}  difference {gap:.1e}  ({time.perf_counter() - start:.2f} s)")
-    if gap <= TOLERANCE:
-        return "agrees"
+    return "agrees" if gap <= TOLERANCE else settle(table, row, ours)
 
+
+def compare_computed(folder: Path, name: str, points: list[dict], values: np.ndarray) -> bool:
+    """Compare the results of a sweep with every published row; return whether all are right."""
+    table, outcomes = TABLES[name], Counter()
+    grid = np.array([[point[key] for key in table.parameters] for point in points])
+    for row in read_rows(folder, table):
+        place = [row[key] for key in table.parameters]
+        found = np.flatnonzero(np.isclose(grid, place, rtol=1e-9, atol=0).all(axis=1))
+        published = np.array([row[column] for column in table.columns])
+        if not len(found):
+            print(f"  {place}: not among our points")
+            outcomes["unsettled"] += 1
+        elif difference(values[found[0]], published) <= TOLERANCE:
+            outcomes["agrees"] += 1
+        else:
+            print(f"  {dict(zip(table.parameters, place, strict=True))}")
+            outcomes[settle(table, row, values[found[0]])] += 1
+    print(f"Published rows: {dict(outcomes)}")
+    return not outcomes["unsettled"]
+
+
+def settle(table: Table, row: Row, ours: np.ndarray) -> str:
+    """Decide a disagreement by an independent calculation."""
+    published = np.array([row[name] for name in table.columns])
     try:
         reference = table.reference(row)
     except RuntimeError as error:  # the yardstick's GMRES raises this too

@@ -22,6 +22,7 @@ from ._errors import (
     ModelWarning,
     ResourceError,
     SteadyStateError,
+    SweepWarning,
     TruncationWarning,
 )
 from ._functions import cumulants, factorial_cumulants, steadystate
@@ -30,6 +31,10 @@ from ._model.problem import Problem
 from ._plugin import install as _install
 from ._results import Cumulants
 from ._solver import FCSSolver
+from ._studies.converge import converge
+from ._studies.sweep import load_sweep, sweep
+from ._studies.sweep_result import Sweep
+from ._studies.thermodynamics import entropy_production, uncertainty_product
 from ._studies.truncation import ModeTruncation, truncation
 
 __version__ = "0.1.0"
@@ -47,12 +52,19 @@ __all__ = [
     "Problem",
     "ResourceError",
     "SteadyStateError",
+    "Sweep",
+    "SweepWarning",
     "TruncationWarning",
+    "converge",
     "cumulants",
+    "entropy_production",
     "factorial_cumulants",
     "gallery",
+    "load_sweep",
     "steadystate",
+    "sweep",
     "truncation",
+    "uncertainty_product",
 ]
 
 _install()

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -115,8 +118,41 @@ class ModelWarning(UserWarning):
     """
 
 
+class SweepWarning(UserWarning):
+    """Points of a sweep failed, or are missing; its ``failures`` has the causes.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from qutip import fcs
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", fcs.SweepWarning)
+    ...     result = fcs.sweep(fcs.gallery.linear_engine, [2, -1], progress_bar=False)
+    >>> list(result.failures)
+    [1]
+    """
+
+
+Caught = list[tuple[str, type[Warning]]]
+_collector: ContextVar[Caught | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[Caught]:
+    """Hold back this package's warnings. Unlike `warnings.catch_warnings`, it is thread-safe."""
+    caught: Caught = []
+    token = _collector.set(caught)
+    try:
+        yield caught
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, however deep the call is."""
+    if (caught := _collector.get()) is not None:
+        caught.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "qutip_fcs":

@@ -10,7 +10,7 @@ from . import _memory
 from ._errors import AccuracyWarning, ModelError, warn
 from ._model.matrices import describe, numeric_array
 from ._model.system import read_model
-from ._options import checked_order, one_of
+from ._options import checked_kind, checked_order
 from ._prepared import Prepared
 from ._results import Cumulants
 from ._solver import FCSSolver, all_counted, check_currents, solve_cumulants, unpack_problem
@@ -78,7 +78,7 @@ def cumulants(
     0.083333 0.060185 0.033179
     """
     began = time.perf_counter()
-    order, kind = checked_order(order), one_of(kind, "kind", ("ordinary", "factorial"))
+    order, kind = checked_order(order), checked_kind(kind)
     system, c_ops, rhoss, own = unpack_problem(system, c_ops, rhoss)
     with _memory.explained():
         prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)

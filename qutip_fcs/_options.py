@@ -48,6 +48,10 @@ def checked_order(order: Any) -> int:
     return integer(order, "order", 1, MAX_ORDER)
 
 
+def checked_kind(kind: Any) -> str:
+    return one_of(kind, "kind", ("ordinary", "factorial"))
+
+
 def number(value: Any, name: str, *, zero: bool = False, below: float = math.inf) -> float:
     """Read a positive number, or one that may also be `zero`."""
     real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

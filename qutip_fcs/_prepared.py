@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._errors import ModelError
+from ._linalg.backend import Inverse
 from ._linalg.degenerate import DegenerateDrazin
 from ._linalg.drazin import Drazin, several_steady_states
 from ._linalg.linear import Record
@@ -49,7 +50,7 @@ class Prepared:
     drazin: Drazin
 
     def __init__(self, model: Model, method: Any, options: Any, rhoss: Any, rho0: Any) -> None:
-        self.model, self._record = model, Record()
+        self.model, self.record = model, Record()
         self.settings, self._preconditioner, guess = read_options(method, options)
         self._rhoss, self._rho0, self._guess = (
             None if value is None else self._read_state(value, name)
@@ -58,6 +59,7 @@ class Prepared:
         self._counted: list[Counted] = []
         self._extra: list[Entries] = []
         self._setup_time = 0.0
+        self._inherited: tuple[Restriction | None, Inverse | None] = None, None
 
     def _read_state(self, value: Any, name: str) -> Any:
         state = self.model.read_matrix(value, name)
@@ -71,14 +73,24 @@ class Prepared:
             )
         return state
 
+    def inherit(self, generator: Restriction, guess: Any, inverse: Inverse | None) -> None:
+        """Start from a nearby model; its ordering and inverse serve if the sector is the same."""
+        self._inherited = generator, inverse
+        self._guess = self._guess if guess is None else guess
+
     def build(self, counted: Sequence[Counted] = (), extra: Sequence[Entries] = ()) -> None:
         """Prepare the solve, on a sector that also serves the given terms and matrices."""
         began = time.perf_counter()
         counted, extra = [*self._counted, *counted], [*self._extra, *extra]
         start = None if self._rho0 is None else Entries.of(self._rho0)
-        generator = self.model.restrict(start, counted, extra)
+        (nearby, inverse), self._inherited = self._inherited, (None, None)
+        generator = self.model.restrict(start, counted, extra, nearby.layout if nearby else None)
         layout, settings = generator.layout, self.settings
-        if self._preconditioner is not None:
+        if nearby and layout.same_as(nearby.layout):
+            generator.keep_order_of(nearby)
+            settings = replace(settings, preconditioner=inverse)
+        del nearby, inverse
+        if self._preconditioner is not None and settings.preconditioner is None:
             given = as_inverse(self._preconditioner, layout, self.model, settings.method)
             settings = replace(settings, preconditioner=given)
         known = self._guess if self._rhoss is None else self._rhoss
@@ -87,7 +99,7 @@ class Prepared:
             trace = generator.trace(guess)
             guess = guess / trace if abs(trace) > 0.1 else None
         try:
-            drazin = Drazin(generator, settings, self._record, guess)
+            drazin = Drazin(generator, settings, self.record, guess)
         except Degenerate as evidence:
             if start is None:
                 raise several_steady_states(
@@ -95,7 +107,7 @@ class Prepared:
                     "The statistics depend on the initial state: pass it as `rho0`, or add the "
                     "process that joins the blocks.",
                 ) from None
-            drazin = DegenerateDrazin(generator, settings, self._record, layout.pack(self._rho0))
+            drazin = DegenerateDrazin(generator, settings, self.record, layout.pack(self._rho0))
         if self._rhoss is not None:
             _check_rhoss(self._rhoss, layout.unpack(drazin.state()))
         self.generator, self.drazin = generator, drazin
@@ -127,7 +139,7 @@ class Prepared:
         return Preconditioner(self.drazin.linear.inverse, self.generator.layout, self.model)
 
     def stats(self) -> dict[str, Any]:
-        generator, record = self.generator, self._record
+        generator, record = self.generator, self.record
         state: Array = self.drazin.state()
         scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
         return {

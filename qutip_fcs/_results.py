@@ -28,6 +28,8 @@ class Cumulants(NDArrayOperatorsMixin):
         The steady state; an array of probabilities for a rate equation.
     stats : dict
         How the result was computed, as in `FCSSolver.stats`.
+    cutoff : object
+        The cutoff that `converge` arrived at; None for any other result.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class Cumulants(NDArrayOperatorsMixin):
     ) -> None:
         self.values, self.error = values, error
         self.kind, self.rhoss, self.stats = kind, rhoss, stats
+        self.cutoff: Any = None
 
     def _ordinary(self, order: int, name: str) -> float:
         """Return an ordinary cumulant, or exactly 0 if it cannot be told from zero."""
@@ -114,7 +117,8 @@ class Cumulants(NDArrayOperatorsMixin):
         ]
 
     def _title(self) -> str:
-        return f"Cumulants ({self.kind}, by {self.stats.get('method')})"
+        cutoff = "" if self.cutoff is None else f", at cutoff {self.cutoff}"
+        return f"Cumulants ({self.kind}, by {self.stats.get('method')}{cutoff})"
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -11,7 +11,7 @@ from ._model.model import Counted, Model
 from ._model.problem import Problem
 from ._model.rates import RateModel
 from ._model.system import read_model
-from ._options import checked_order, one_of
+from ._options import checked_kind, checked_order
 from ._prepared import Prepared
 from ._results import Cumulants
 from ._statistics.cumulants import Counter, cumulants
@@ -209,7 +209,7 @@ class FCSSolver:
         [0.083333, -0.023148, 0.01929]
         """
         began, prepared = time.perf_counter(), self._prepared
-        order, kind = checked_order(order), one_of(kind, "kind", ("ordinary", "factorial"))
+        order, kind = checked_order(order), checked_kind(kind)
         with _memory.explained():
             checked = check_currents(prepared.model, self._current if current is None else current)
             return solve_cumulants(prepared, checked, order, kind, began)

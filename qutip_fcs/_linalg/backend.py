@@ -51,6 +51,8 @@ class Settings:
     drop_tol: float | None = None
     shift: float | None = None
     preconditioner: Inverse | None = None
+    #: If set, `preconditioner` is dropped when a solve would take more than this many steps.
+    reuse_patience: int | None = None
     #: Set by the automatic choice: give up on a factorisation that would take more seconds.
     effort: float = math.inf
     #: Called with the name of the stage and the fraction of it that is done.

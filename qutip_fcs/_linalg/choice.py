@@ -66,8 +66,9 @@ def _quantum(generator: Generator) -> Iterator[_Bet]:
     if ladder:
         yield _Bet("ilu", "a sparse ladder of states", _FIRST, 400 * step)
     patience = round(incomplete / (_SOLVES * step) / 2) * (1 + ladder)
-    # Beyond small sizes the estimate of the incomplete LU is, if anything, too kind.
-    least = 25 if size > 10_000 else 15
+    # Beyond small sizes that estimate is too kind, above all to a graph of many dimensions.
+    shallow = generator.depth <= 1.5 * math.log2(generator.populations)
+    least = 15 if size <= 10_000 else 50 if shallow else 25
     reason = (
         "the incomplete LU fills in" if ladder else "many couplings for each state, or few levels"
     )

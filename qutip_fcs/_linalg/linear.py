@@ -31,6 +31,7 @@ class Record:
     solves: int = 0
     factorizations: int = 0
     factorization_time: float = 0.0
+    solving_time: float = 0.0
     abandoned: list[str] = field(default_factory=list)
 
 
@@ -50,10 +51,13 @@ class LinearSolver:
         #: A rough steady state: what the trace of a solution is taken out with.
         self.gauge: Array
         given = settings.preconditioner
+        patience = settings.reuse_patience and -(-settings.reuse_patience // 2)
         if given is None:
             self._build_next()
         else:
-            self._current = Candidate(given.method, "a preconditioner was given", lambda: given)
+            self._current = Candidate(
+                given.method, "a preconditioner was given", lambda: given, patience
+            )
             if not self._adopt(given, exact=False):
                 self.move_on("gave no finite values")
 
@@ -134,9 +138,10 @@ class LinearSolver:
 
     def _apply(self, x: Array) -> Array:
         y = self.generator.apply(x)
-        if self._shift:
-            return y - self._shift * x
-        # Rounding gives y a trace, which GMRES would chase in vain.
+        return y - self._shift * x if self._shift else self._detraced(y)
+
+    def _detraced(self, y: Array) -> Array:
+        """Remove, in place, the trace that rounding gave y: GMRES would chase it in vain."""
         y[: self.generator.populations] -= self.generator.trace(y) / self.generator.populations
         return y
 
@@ -148,13 +153,24 @@ class LinearSolver:
 
     def attempt(self, b: Array, rtol: float) -> Solution:
         """Solve with the present inverse, which may fail."""
+        began = time.perf_counter()
+        solution = self._attempt(b, rtol)
+        if solution.converged and self.on_budget:
+            # The bet has paid off; dropping it half-way through would waste more.
+            self._patience, self.on_budget = 3 * self.on_budget, None
         self._record.solves += 1
+        self._record.solving_time += time.perf_counter() - began
+        return solution
+
+    def _attempt(self, b: Array, rtol: float) -> Solution:
+        if not self._shift:
+            # If b was mostly trace, taking that out leaves a rounded one as large as the rest.
+            b = b - self.generator.trace(b) * self.gauge
+            b = b if self.exact else self._detraced(b)
         scale = float(np.abs(b).max())
         if not 0 < scale < math.inf:
             return Solution(b, 0.0, 0, True)
         b = b / scale
-        if not self._shift:
-            b -= self.generator.trace(b) * self.gauge
         if self._gmres is None:
             x = self._precondition(b)
             residual = EPS * norm(self.generator.magnitudes * x) / (norm(b) or 1.0)
@@ -186,7 +202,7 @@ class LinearSolver:
         steps, patience = len(history) - 1, self._patience
         if self._settings.maxiter is not None and steps >= self._settings.maxiter:
             return False
-        if steps < max(patience // 5, 8):
+        if steps < min(max(patience // 5, 8), patience):
             return True
         rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
         return goal - history[-1] < rate * (2 * patience - steps)

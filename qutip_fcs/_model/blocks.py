@@ -56,6 +56,7 @@ class Blocks(Layout):
     """A layout of whole diagonal blocks. *Local* indices list the states block by block."""
 
     def __init__(self, labels: Array, kept: Array) -> None:
+        self._source = labels, kept
         sizes = np.bincount(labels[kept], minlength=len(labels))
         # Blocks of equal size lie together, to be multiplied as one stack.
         states = kept[np.lexsort((labels[kept], sizes[labels[kept]]))]
@@ -78,6 +79,9 @@ class Blocks(Layout):
         self.local[states] = index
         first, second = states[self.node_rows[count:]], states[self.node_columns[count:]]
         super().__init__(len(sizes), states, first, second)
+
+    def describes(self, labels: Array, kept: Array) -> bool:
+        return all(map(np.array_equal, self._source, (labels, kept)))
 
     def localise(self, operator: Entries) -> Entries:
         """Renumber an operator, leaving out the states that are never reached."""

@@ -15,6 +15,7 @@ from .blocks import Blocks, partition
 from .containment import jump_operators
 from .current import Channel
 from .drift import Drift
+from .layout import Layout
 from .matrices import Entries
 from .model import Counted, Model, Restriction, grouped
 from .sandwich import Sandwich, decay_operator, stack
@@ -32,7 +33,11 @@ class LindbladModel(Model):
         return grouped(channels, jump_operators(channels, self.c_ops, self.space))
 
     def restrict(
-        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
     ) -> Restriction:
         own = {id(c) for c in self.c_ops}
         jumps = self.c_ops + [j for group in counted for j in group.jumps if id(j) not in own]
@@ -42,7 +47,13 @@ class LindbladModel(Model):
             seeds = np.concatenate([m.rows for m in (start, *extra)] + [m.columns for m in extra])
             kept = graphs.reachable(*_steps(mixing, jumps), self.dimension, seeds)
             mixing.append(start)
-        return _Lindbladian(self, Blocks(partition(self.dimension, mixing, jumps), kept))
+        labels = partition(self.dimension, mixing, jumps)
+        if isinstance(known, Blocks) and known.describes(labels, kept):
+            return _Lindbladian(self, known)
+        return _Lindbladian(self, Blocks(labels, kept))
+
+    def matrices(self) -> list[Entries]:
+        return [self.hamiltonian, *self.c_ops]
 
 
 def _steps(mixing: list[Entries], jumps: list[Entries]) -> tuple[Array, Array]:

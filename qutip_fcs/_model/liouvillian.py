@@ -114,8 +114,15 @@ class LiouvillianModel(Model):
         nodes = graphs.reachable(targets, sources, d * d, np.arange(d) * (d + 1))
         return merge(np.arange(d), *np.divmod(nodes, d))
 
+    def matrices(self) -> list[Entries]:
+        return [self.liouvillian]
+
     def restrict(
-        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
     ) -> Restriction:
         d = self.dimension
         maps = [self.liouvillian, *(jump for group in counted for jump in group.jumps)]

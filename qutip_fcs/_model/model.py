@@ -34,6 +34,7 @@ class Restriction(Generator):
         self.singles = layout.populations
         #: The total decay rate of each kept basis state.
         self._decay = decay
+        self._order: Array | None = None
 
     @abstractmethod
     def jump(self, counted: Counted) -> Jump | None:
@@ -57,7 +58,17 @@ class Restriction(Generator):
         return int(self._levels[0].max())
 
     def elimination_order(self) -> Array:
-        """Go down the levels, as the jumps do."""
+        if self._order is None:
+            self._order = self._down_the_levels()
+        return self._order
+
+    def keep_order_of(self, other: "Restriction") -> None:
+        """Take over the ordering of a generator with the same layout, if its levels are ours."""
+        if other._order is not None and np.array_equal(self._levels[0], other._levels[0]):
+            self._order = other._order
+
+    def _down_the_levels(self) -> Array:
+        """Order the nodes as the jumps pass through them."""
         level, rank = np.zeros((2, self.layout.dimension), np.int64)
         level[self.layout.states], rank[self.layout.states] = self._levels
         rank[np.lexsort((rank, level))] = np.arange(len(rank))
@@ -85,13 +96,21 @@ class Model(ABC):
 
     @abstractmethod
     def restrict(
-        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
     ) -> Restriction:
         """Return the generator on the entries that matter.
 
         These are reached from the state `start` (or from the whole diagonal) and from the matrices
-        in `extra`, through the generator and the counting terms.
+        in `extra`, through the generator and the counting terms. The layout `known` may be reused.
         """
+
+    @abstractmethod
+    def matrices(self) -> list[Entries]:
+        """Return the matrices that define the model."""
 
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         """Read a state, or any operand of the generator if not `unit`, as a matrix."""

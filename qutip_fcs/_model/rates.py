@@ -65,8 +65,15 @@ class RateModel(Model):
         check_rates(sum(c.operand.entries.sparse() for c in channels), self.rates.sparse())
         return grouped(channels, [[channel.operand.entries] for channel in channels])
 
+    def matrices(self) -> list[Entries]:
+        return [self.rates]
+
     def restrict(
-        self, start: Entries | None, counted: Sequence[Counted], extra: Sequence[Entries]
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
     ) -> Restriction:
         states = np.arange(self.dimension)
         if start is not None:

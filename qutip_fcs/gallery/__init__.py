@@ -1,6 +1,6 @@
 """Standard open quantum systems, each with a current to count.
 
-Every function returns a :class:`~qutip_fcs.Problem` that holds a Hamiltonian, its collapse
+Each model is a function, returning a :class:`~qutip_fcs.Problem` with a Hamiltonian, its collapse
 operators and a current, or a dict of named currents. The models share these conventions:
 
 - ħ = 1, and all frequencies and rates are in one unit of the caller's choice.
@@ -22,6 +22,7 @@ Examples
 
 from ._atoms import dicke, jaynes_cummings, laser, resonance_fluorescence
 from ._chains import ising_chain, xxz_chain
+from ._cutoffs import jaynes_cummings_cutoff
 from ._dots import double_dot, quantum_dot
 from ._engines import dense_engine, heat_engine, linear_engine
 from ._resonators import cat_qubit, kerr_resonator, optomechanics, two_photon_loss
@@ -34,6 +35,7 @@ __all__ = [
     "heat_engine",
     "ising_chain",
     "jaynes_cummings",
+    "jaynes_cummings_cutoff",
     "kerr_resonator",
     "laser",
     "linear_engine",

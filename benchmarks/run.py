@@ -1,0 +1,137 @@
+"""The benchmark suite. Run it with nothing else running, on Linux or macOS.
+
+python benchmarks/run.py              everything; rewrites docs/performance.md and its plots
+python benchmarks/run.py jc ising     some families; prints only
+python benchmarks/run.py --quick      the smallest cases, checking agreement only
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import measure
+import numpy as np
+import report
+import workloads
+from workloads import CONTENDERS, FAMILIES, applies, task
+
+# The yardstick solves only to a residual of 1e-8, and QuTiP to less.
+AGREEMENT = {"yardstick": 1e-4, "qutip": 1e-4}
+OUR_AGREEMENT = 2e-8
+GIGABYTE = 1e9
+RESULTS = Path(__file__).parent / "output" / "results.json"
+
+FIRST_CALL = """
+import time, qutip_fcs as fcs
+from qutip_fcs.gallery import ising_chain, jaynes_cummings, quantum_dot
+for problem in quantum_dot(), jaynes_cummings(40), ising_chain(6):
+    start = time.perf_counter()
+    fcs.cumulants(problem, order=3)
+    print(time.perf_counter() - start)
+"""
+
+
+def environment() -> dict[str, str]:
+    processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        processor = names[0].partition(":")[2].strip() if names else processor
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / GIGABYTE
+    packages = [f"{name} {version(name)}" for name in ("qutip", "numpy", "scipy", "numba", "pyamg")]
+    return {
+        "hardware": f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}",
+        "versions": ", ".join([f"Python {platform.python_version()}", *packages]),
+    }
+
+
+def first_calls() -> list[list[float]]:
+    """Time three first calls in a new process: with an empty cache of kernels, then a full one."""
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(subprocess.check_output, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+        return [list(map(float, run([sys.executable, "-c", FIRST_CALL]).split())) for _ in range(2)]
+
+
+def warm_up() -> None:
+    for name, size in (("jc", 8), ("ising", 4), ("dense", 5), ("rates", 8)):
+        for contender in workloads.BACKENDS:
+            task(contender, name, size)()
+    task("yardstick", "jc", 3)()
+
+
+def time_family(name: str, sizes: tuple[int, ...]) -> list[dict[str, Any]]:
+    """Time every contender at every size. One that has failed is spared the larger sizes."""
+    rows, failed = [], set()
+    for size in sizes:
+        ours: dict[str, Any] = {}
+        for contender in (c for c in CONTENDERS if applies(c, name, size) and c not in failed):
+            if contender in workloads.VARIANTS and ours.get("seconds", 0) > 6:
+                continue
+            patient = contender in ("auto", "yardstick")
+            seconds = 900 if patient else max(5, 2.2 * ours.get("seconds", 0))
+            memory = (20 if contender == "yardstick" else 10) * GIGABYTE
+            row = measure.measure(partial(task, contender, name, size), seconds, memory)
+            ours = ours or row
+            if "failure" in row:
+                failed.add(contender)
+            elif "values" in ours:
+                values = np.array(row["values"]) / (
+                    workloads.RESCALING if contender == "rescaled" else 1
+                )
+                row["difference"] = float(max(abs(values / ours["values"][: len(values)] - 1)))
+            rows.append({"family": name, "size": size, "contender": contender, **row})
+            print(report.line(rows[-1]), flush=True)
+    return rows
+
+
+def is_wrong(row: dict[str, Any]) -> bool:
+    if "failure" in row:
+        return row["contender"] == "auto"
+    return not row["difference"] <= AGREEMENT.get(row["contender"], OUR_AGREEMENT)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("families", nargs="*", help=", ".join(FAMILIES))
+    parser.add_argument(
+        "--quick", action="store_true", help="check agreement on the smallest cases"
+    )
+    parser.add_argument(
+        "--report", action="store_true", help="redo the page from the last full run"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.families) - set(FAMILIES):
+        parser.error(f"unknown families: {', '.join(sorted(unknown))}")
+    if arguments.report:
+        report.write(json.loads(RESULTS.read_text()))
+        return 0
+    if arguments.quick:
+        measure.MOST_REPEATS = 1
+    warnings.simplefilter("ignore", DeprecationWarning)
+    warm_up()
+    rows = []
+    for name in arguments.families or FAMILIES:
+        rows += time_family(name, FAMILIES[name].sizes[: 1 if arguments.quick else None])
+    if not (arguments.quick or arguments.families):
+        results = {"rows": rows, "first calls": first_calls(), **environment()}
+        RESULTS.parent.mkdir(exist_ok=True)
+        RESULTS.write_text(json.dumps(results, indent=1))
+        report.write(results)
+    wrong = [row for row in rows if is_wrong(row)]
+    for row in wrong:
+        print("WRONG:", report.line(row))
+    return int(bool(wrong))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

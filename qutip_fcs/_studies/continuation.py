@@ -1,0 +1,120 @@
+"""Solves a series of nearby problems, each starting from what the one before left."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _memory
+from .._errors import ModelError
+from .._model.matrices import Entries, describe
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.system import read_model
+from .._prepared import Prepared
+from .._solver import all_counted, check_currents, solve_cumulants
+
+# Below this a direct factorisation is quicker than iterating with an old one.
+_WORTH_REUSING = 1200
+# A calculation takes about this many times the steps of its first solve.
+_SOLVES = 5
+
+
+class Request(NamedTuple):
+    """What to compute at each point, already checked."""
+
+    order: int
+    kind: str
+    method: str
+    options: Mapping[str, Any]
+
+
+def read_problem(problem: Any) -> tuple[Model, Any]:
+    """Return the model of a `Problem`, and its checked current or dict of currents."""
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"`build` must return a Problem, got {describe(problem)}. Return "
+            "`Problem(H, c_ops, current=...)`."
+        )
+    model = read_model(problem.system, problem.c_ops)
+    return model, check_currents(model, problem.current)
+
+
+def _levels(model: Model) -> list[int] | None:
+    dims = [model.dimension] if model.space is None else model.space.as_list()
+    return dims if np.prod(dims) == model.dimension else None
+
+
+def _carried_state(old: Prepared, model: Model) -> Any:
+    """Return the old steady state in the new space, each tensor factor padded or cut."""
+    state = old.generator.layout.unpack(old.drazin.state())
+    before, after = _levels(old.model), _levels(model)
+    if before == after:
+        return state if old.model.dimension == model.dimension else None
+    if before is None or after is None or len(before) != len(after):
+        return None
+    levels = np.array(np.unravel_index(np.arange(old.model.dimension), before))
+    inside = np.asarray((levels < np.array(after)[:, None]).all(axis=0))
+    index = np.ravel_multi_index(tuple(levels), after, mode="clip")
+    rows, columns, values, _ = Entries.of(state)
+    kept = inside[rows] & inside[columns]
+    places = index[rows[kept]], index[columns[kept]]
+    return sp.csr_array((values[kept], places), shape=(model.dimension,) * 2)
+
+
+class Continuation:
+    """Carries the steady state, the sector, the ordering and the preconditioner along.
+
+    An old preconditioner is kept until a point costs more than the average since it was built,
+    the building included. When one fails at its very first reuse, the points are far apart, and
+    ever more go by without a try.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._last: Prepared | None = None
+        self._allowance = self._age = self._pause = self._wait = 0
+        #: The cost since the last factorisation, in GMRES steps.
+        self._steps = 0.0
+
+    def solve(self, problem: Problem, model: Model, checked: Any) -> Any:
+        """Return the `Cumulants` of a problem that `read_problem` has read, or a dict of them."""
+        began, request = time.perf_counter(), self._request
+        with _memory.explained():
+            prepared = Prepared(model, request.method, request.options, problem.rhoss, None)
+            offered = self._hand_over(prepared)
+            prepared.build(all_counted(checked))
+            result = solve_cumulants(prepared, checked, request.order, request.kind, began)
+        self._review(prepared, offered=offered)
+        return result
+
+    def _hand_over(self, prepared: Prepared) -> bool:
+        """Pass on what is worth it, and let go of the rest. Return whether an inverse went."""
+        old, self._last = self._last, None
+        if old is None:
+            return False
+        linear, self._wait = old.drazin.linear, max(self._wait - 1, 0)
+        worthwhile = not linear.inverse.exact or old.generator.size > _WORTH_REUSING
+        inverse = linear.inverse if worthwhile and self._allowance and not self._wait else None
+        prepared.inherit(old.generator, _carried_state(old, prepared.model), inverse)
+        prepared.settings = replace(prepared.settings, reuse_patience=self._allowance)
+        return inverse is not None and old.model.dimension == prepared.model.dimension
+
+    def _review(self, prepared: Prepared, *, offered: bool) -> None:
+        record, self._last = prepared.record, prepared
+        if not record.factorizations:
+            self._age, self._pause = self._age + 1, 0
+            self._steps += record.iterations
+            if record.iterations * (self._age + 1) > self._steps:
+                self._wait = 2
+            return
+        if offered and not self._age:
+            self._pause = min(2 * self._pause + 1, 15)
+            self._wait = self._pause + 1
+        step = record.solving_time / max(record.iterations, record.solves, 1)
+        building = min(max(record.factorization_time / max(step, 1e-9), 15), 200)
+        self._age, self._steps = 0, record.iterations + building
+        self._allowance = round(self._steps / _SOLVES) + 1

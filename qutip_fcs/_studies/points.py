@@ -1,0 +1,65 @@
+"""Computes the points of a sweep. This is the part that runs in a worker."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+
+from .._errors import ModelError, collected_warnings
+from .._model.matrices import describe, is_matrix, numeric_array
+from .._model.model import Model
+from .._model.problem import Problem
+from .continuation import Continuation, Request, read_problem
+from .fingerprint import fingerprint
+
+#: A finished or failed point, in the form that a checkpoint stores.
+Point = dict[str, Any]
+
+
+class Job(NamedTuple):
+    """What is the same for every point."""
+
+    build: Callable[[Any], Problem]
+    request: Request
+    e_ops: Mapping[Any, Any]
+
+
+def _observe(name: Any, observable: Any, value: Any, rhoss: qutip.Qobj, model: Model) -> Any:
+    if is_matrix(observable):
+        operator = model.read_matrix(observable, f"e_ops[{name!r}]", unit=False)
+        mean = complex((operator.T * model.read_matrix(rhoss, "rhoss")).sum())
+        hermitian = abs(operator - operator.conj().T).max() <= 1e-12 * abs(operator).max()
+        return mean.real if hermitian else mean
+    outcome = observable(value, rhoss)
+    array = numeric_array(outcome)
+    if array is None:
+        raise ModelError(
+            f"`e_ops[{name!r}]` must return a number or an array of them, got {describe(outcome)}."
+        )
+    return array.tolist()
+
+
+def solve_point(job: Job, continuation: Continuation, index: int, value: Any) -> Point:
+    """Compute one point. A failure is returned, not raised."""
+    began = time.perf_counter()
+    with collected_warnings() as caught:
+        try:
+            problem = job.build(value)
+            model, checked = read_problem(problem)
+            found = continuation.solve(problem, model, checked)
+            results = list(found.values()) if isinstance(found, dict) else [found]
+            rhoss = results[0].rhoss
+            return {
+                "index": index,
+                "model": fingerprint(model, checked),
+                "currents": list(found) if isinstance(found, dict) else None,
+                "cumulants": np.array([result.values for result in results]).tolist(),
+                "errors": np.array([result.error for result in results]).tolist(),
+                "expect": [_observe(*item, value, rhoss, model) for item in job.e_ops.items()],
+                "warnings": [[category.__name__, message] for message, category in caught],
+                "stats": results[-1].stats | {"run time": time.perf_counter() - began},
+            }
+        except Exception as error:
+            return {"index": index, "failure": f"{type(error).__name__}: {error}"}

@@ -1,0 +1,93 @@
+"""Thermodynamic quantities that follow from heat currents. Boltzmann's constant is 1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import ModelError
+from .._model.matrices import describe, numeric_array
+from .._results import Cumulants
+from .._typing import Array
+
+
+def _real(value: Any, name: str) -> Array:
+    array = numeric_array(value)
+    if array is None or array.dtype.kind == "c":
+        raise ModelError(f"`{name}` must hold real numbers, got {describe(value)}.")
+    return array.astype(float)
+
+
+def entropy_production(heat: Any, temperatures: Any) -> Any:
+    r"""Return the steady rate of entropy production, :math:`\sigma = -\sum_k J_k / T_k`.
+
+    Parameters
+    ----------
+    heat : list or dict
+        For each bath, the heat current **into the system**: its `Cumulants`, or its mean, or an
+        array of means such as a sweep's ``cumulants[name][:, 0]``.
+    temperatures : list or dict
+        The temperature of each bath, in energy units, in the same order or under the same keys.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> fcs.entropy_production({"hot": 1.0, "cold": -1.0}, {"hot": 2.0, "cold": 1.0})
+    0.5
+    """
+    try:
+        flows, baths = (
+            dict(x if isinstance(x, Mapping) else enumerate(x)) for x in (heat, temperatures)
+        )
+    except TypeError:
+        flows, baths = {}, {}
+    if not flows or flows.keys() != baths.keys() or isinstance(heat, Cumulants):
+        raise ModelError(
+            "`heat` and `temperatures` must be two lists of equal length, or two dicts with the "
+            f"same keys, one entry a bath, got {describe(heat)} and {describe(temperatures)}."
+        )
+    total: Any = 0.0
+    for key, flow in flows.items():
+        temperature = _real(baths[key], "temperatures")
+        if not (abs(temperature) > 0).all():
+            raise ModelError(f"`temperatures` must not be zero or NaN, got {baths[key]!r}.")
+        total = (
+            total - _real(flow.mean if isinstance(flow, Cumulants) else flow, "heat") / temperature
+        )
+    return total if np.ndim(total) else float(total)
+
+
+def uncertainty_product(cumulants: Any, entropy_rate: Any) -> Any:
+    r"""Return :math:`Q = \sigma c_2 / c_1^2`, which classical Markov processes keep at 2 or more.
+
+    Parameters
+    ----------
+    cumulants : Cumulants or array
+        The ordinary cumulants of any current. The last axis is the order, as in a sweep.
+    entropy_rate : float or array
+        :math:`\sigma`, from `entropy_production`.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        NaN where there is no mean current.
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> fcs.uncertainty_product([1.0, 4.5], 0.5)
+    2.25
+    """
+    if isinstance(cumulants, Cumulants):
+        resolved = abs(cumulants.mean) > cumulants.error[0]
+        cumulants = [cumulants.mean if resolved else 0.0, cumulants.noise]
+    array = _real(cumulants, "cumulants")
+    if not array.ndim or array.shape[-1] < 2:
+        raise ModelError(f"`cumulants` must reach order 2, got {describe(array)}.")
+    mean = np.where(array[..., 0] == 0, np.nan, array[..., 0])
+    product = _real(entropy_rate, "entropy_rate") * array[..., 1] / mean**2
+    return product if product.ndim else float(product)
