@@ -49,12 +49,12 @@ def coherence(_point: dict, rhoss: qutip.Qobj) -> float:
 
 
 def off_resonance(point: dict, rhoss: qutip.Qobj) -> float:
-    """The nearest neglected process, F = -i E_J A_h(0) A_c(1) a_c / 2, over its detuning."""
+    """The nearest neglected process, F = -i E_J a_c A_h(0) A_c(1) / 2, over its detuning."""
     populations, lam = _populations(rhoss), point["lambda_c"]
     hot, cold = (np.arange(size) for size in populations.shape)
     dress_h = np.exp(-2 * LAMBDA_H**2) * eval_genlaguerre(hot, 0, 4 * LAMBDA_H**2)
     dress_c = 2 * lam * np.exp(-2 * lam**2) * eval_genlaguerre(cold, 1, 4 * lam**2) / (cold + 1)
-    links = (dress_c**2 * (cold + 1))[:-1]
+    links = (dress_c**2 * cold)[1:]
     strength = dress_h**2 @ (populations[:, 1:] + populations[:, :-1]) @ links
     josephson = point["g"] / (4 * LAMBDA_H * lam**2)
     return float(josephson / 2 * np.sqrt(strength) / (OMEGA["hot"] - 3 * OMEGA["cold"]))
