@@ -29,7 +29,7 @@ from ._functions import cumulants, factorial_cumulants, steadystate
 from ._model.current import Current
 from ._model.problem import Problem
 from ._plugin import install as _install
-from ._results import Cumulants
+from ._results import Cumulants, WaitingTimes
 from ._solver import FCSSolver
 from ._studies.converge import converge
 from ._studies.sweep import load_sweep, sweep
@@ -55,6 +55,7 @@ __all__ = [
     "Sweep",
     "SweepWarning",
     "TruncationWarning",
+    "WaitingTimes",
     "converge",
     "cumulants",
     "entropy_production",

@@ -8,12 +8,12 @@ import numpy as np
 
 from . import _memory
 from ._errors import AccuracyWarning, ModelError, warn
-from ._model.matrices import describe, numeric_array
 from ._model.system import read_model
-from ._options import checked_kind, checked_order
+from ._options import checked_kind, checked_order, real_list
 from ._prepared import Prepared
+from ._requests import all_counted, check_currents, solve_cumulants, unpack_problem
 from ._results import Cumulants
-from ._solver import FCSSolver, all_counted, check_currents, solve_cumulants, unpack_problem
+from ._solver import FCSSolver
 from ._statistics.cumulants import to_factorial
 from ._typing import EPS, Array
 
@@ -141,15 +141,10 @@ def factorial_cumulants(values: Any) -> Array:
     >>> fcs.factorial_cumulants([2.0, 2.0, 2.0]).tolist()  # a Poisson process
     [2.0, 0.0, 0.0]
     """
-    array = numeric_array(values)
-    if array is None or array.ndim != 1 or array.imag.any() or not np.isfinite(array).all():
-        raise ModelError(
-            f"`values` must be a list of real, finite numbers, got {describe(values)}."
-        )
+    array = real_list(values, "values")
     known = isinstance(values, Cumulants)
     if known and values.kind != "ordinary":
         raise ModelError("`values` must be ordinary cumulants, got factorial ones.")
-    array = array.real.astype(float)
     result = to_factorial(array)
     signs = (-1.0) ** np.arange(len(array))
     errors = abs(to_factorial(signs * (values.error if known else EPS * abs(array))))

@@ -6,11 +6,14 @@ from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from ._errors import ModelError
 from ._linalg.backend import Settings
 from ._linalg.choice import BACKENDS
-from ._model.matrices import describe
+from ._model.matrices import describe, numeric_array
 from ._progress import reporter
+from ._typing import Array
 
 MAX_ORDER = 100
 _KEYS = (
@@ -60,6 +63,14 @@ def number(value: Any, name: str, *, zero: bool = False, below: float = math.inf
         limit = "finite number" if below == math.inf else f"number below {below:g}"
         raise ModelError(f"`{name}` must be {kind} {limit}, got {describe(value)}.")
     return real
+
+
+def real_list(value: Any, name: str) -> Array:
+    """Read a list of real numbers, or a single one."""
+    array = numeric_array(value)
+    if array is None or array.ndim > 1 or array.imag.any() or not np.isfinite(array).all():
+        raise ModelError(f"`{name}` must be a list of real, finite numbers, got {describe(value)}.")
+    return np.atleast_1d(array.real.astype(float))
 
 
 def known_options(options: Any, keys: Collection[str]) -> dict[str, Any]:

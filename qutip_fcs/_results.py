@@ -1,7 +1,8 @@
-"""The result of a cumulant calculation."""
+"""The results of the stationary statistics."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,31 @@ class Cumulants(NDArrayOperatorsMixin):
         body = "".join(f"<tr><th>{a}</th><td>{b}</td><td>{c}</td></tr>" for a, b, c in self._rows())
         head = "<tr><th></th><th>value</th><th>error</th></tr>"
         return f"<table><caption>{self._title()}</caption>{head}{body}</table>"
+
+
+@dataclass(frozen=True, eq=False)
+class WaitingTimes:
+    """The distribution of the time between counted jumps.
+
+    Attributes
+    ----------
+    times, density : numpy.ndarray
+        The times that were asked for, and the probability density at each.
+    mean, variance : float
+        Of the whole distribution, whatever the times.
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> dot = fcs.gallery.quantum_dot()
+    >>> round(fcs.FCSSolver(dot).waiting_times(dot.current).variance, 6)
+    104.0
+    """
+
+    times: Array = field(repr=False)
+    density: Array = field(repr=False)
+    mean: float
+    variance: float
 
 
 class _MissingOrder(ModelError, AttributeError):

@@ -1,65 +1,26 @@
 """`FCSSolver`: a model prepared once, for any number of statistics."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 from . import _memory
-from ._errors import ModelError
-from ._model.current import as_currents, channels
-from ._model.model import Counted, Model
-from ._model.problem import Problem
 from ._model.rates import RateModel
 from ._model.system import read_model
-from ._options import checked_kind, checked_order
+from ._options import checked_kind, checked_order, real_list
 from ._prepared import Prepared
-from ._results import Cumulants
-from ._statistics.cumulants import Counter, cumulants
-
-
-def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the system, the collapse operators, the steady state and a `Problem`'s current."""
-    if not isinstance(system, Problem):
-        return system, c_ops, rhoss, None
-    if c_ops is not None:
-        raise ModelError("`c_ops` must be left out when `system` is a Problem, which has its own.")
-    return system.system, system.c_ops, system.rhoss if rhoss is None else rhoss, system.current
-
-
-def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
-    """Check a current, or a dict of them, against the model."""
-    if current is None:
-        raise ModelError(
-            "`current` must say which jumps to count, got None. Pass one of the collapse "
-            "operators, or a list of (jump, weight) pairs."
-        )
-    currents = as_currents(current)
-    if isinstance(currents, dict):
-        return {name: model.counted(channels(one)) for name, one in currents.items()}
-    return model.counted(channels(currents))
-
-
-def all_counted(checked: list[Counted] | dict[Any, list[Counted]]) -> list[Counted]:
-    return [c for one in checked.values() for c in one] if isinstance(checked, dict) else checked
-
-
-def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, began: float) -> Any:
-    """Compute the cumulants of checked currents; `began` is when their run time starts."""
-    if isinstance(checked, dict):
-        prepared.jumps(all_counted(checked))
-        return {n: solve_cumulants(prepared, c, order, kind, began) for n, c in checked.items()}
-    counters = [
-        Counter(jump, group.weight, group.efficiency)
-        for jump, group in zip(prepared.jumps(checked), checked, strict=True)
-    ]
-    size = prepared.generator.size
-    _memory.require(
-        48.0 * size * (order + 3), f"order {order} on {size:,} unknowns", "Ask for a lower order."
-    )
-    values, errors, passes = cumulants(prepared.drazin, counters, order, kind)
-    rhoss = prepared.rhoss()
-    stats = prepared.stats() | {"passes": passes, "run time": time.perf_counter() - began}
-    return Cumulants(values, errors, kind, rhoss, stats)
+from ._requests import (
+    all_counted,
+    check_currents,
+    checked_orders,
+    counters_of_each,
+    joint_counters,
+    solve_cumulants,
+    unpack_problem,
+)
+from ._results import WaitingTimes
+from ._statistics import correlations, cumulants, large_deviations, spectra, waiting_times
+from ._typing import Array
 
 
 class FCSSolver:
@@ -241,6 +202,243 @@ class FCSSolver:
         with _memory.explained():
             result = self._prepared.apply_drazin(model.read_matrix(X, "X", unit=False))
         return model.shaped_like(result, X)
+
+    def _of_one(
+        self, statistic: Callable[..., Array], current: Any, points: Any, name: str
+    ) -> Array:
+        checked = real_list(points, name)
+        with _memory.explained():
+            (counters,) = counters_of_each(self._prepared, current)
+            return statistic(self._prepared.drazin, counters, checked)
+
+    def covariance(self, currents: Any) -> Array:
+        r"""Return the matrix of second cumulants, :math:`\lim \mathrm{Cov}(N_i, N_j) / t`.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+            They may share jumps.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).covariance(dot.c_ops[:2]).round(4).tolist()
+        [[0.0602, 0.0602], [0.0602, 0.0602]]
+        """
+        with _memory.explained():
+            counters, count = joint_counters(self._prepared, currents)
+            return cumulants.covariance(self._prepared.drazin, counters, count)
+
+    def joint_cumulant(self, currents: Any, orders: Sequence[int]) -> float:
+        r"""Return one mixed cumulant, :math:`\partial_1^{n_1} \partial_2^{n_2} \dots \theta(0)`.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+            They may share jumps.
+        orders : list of int
+            The order in each current.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> round(fcs.FCSSolver(dot).joint_cumulant(dot.c_ops[:2], orders=(2, 1)), 6)
+        0.033179
+        """
+        with _memory.explained():
+            counters, count = joint_counters(self._prepared, currents)
+            wanted = checked_orders(self._prepared, orders, count)
+            return float(cumulants.joint(self._prepared.drazin, counters, [wanted]).values[0])
+
+    def spectrum(self, current: Any, wlist: Any) -> Array:
+        r"""Return the noise spectrum of a current.
+
+        :math:`S(\omega) = \int d\tau\, e^{i\omega\tau} \langle \delta I(\tau) \delta I(0) \rangle`
+        over all :math:`\tau`. It is real and even, and :math:`S(0) = c_2`.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+        wlist : list of float
+            Angular frequencies. Ask for all at once: they share their work.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).spectrum(dot.current, [0, 0.6, 100]).round(4).tolist()
+        [0.0602, 0.0718, 0.0833]
+        """
+        return self._of_one(spectra.spectrum, current, wlist, "wlist")
+
+    def cross_spectrum(self, currents: Any, wlist: Any) -> Array:
+        r"""Return the spectra of several currents with each other.
+
+        :math:`S_{ij}(\omega) = \int d\tau\, e^{i\omega\tau}
+        \langle \delta I_i(\tau) \delta I_j(0) \rangle`, which is Hermitian in i and j.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+        wlist : list of float
+            Angular frequencies.
+
+        Returns
+        -------
+        numpy.ndarray
+            Complex, indexed ``[i, j, ω]``.
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).cross_spectrum(dot.c_ops[:2], [0.1, 0.2, 0.3]).shape
+        (2, 2, 3)
+        """
+        frequencies = real_list(wlist, "wlist")
+        with _memory.explained():
+            counters, count = joint_counters(self._prepared, currents)
+            return spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+
+    def correlation(self, current: Any, taulist: Any) -> Array:
+        r"""Return :math:`\langle \delta I(\tau) \delta I(0) \rangle`, without its δ term at 0.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+        taulist : list of float
+            Delays, in any order and of either sign.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).correlation(dot.current, [0, 1]).round(5).tolist()
+        [-0.00694, -0.00381]
+        """
+        return self._of_one(correlations.correlation, current, taulist, "taulist")
+
+    def g2(self, current: Any, taulist: Any) -> Array:
+        r"""Return :math:`g^{(2)}(\tau) = 1 + \langle \delta I(\tau) \delta I(0) \rangle / c_1^2`.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+            Jumps with a non-zero mean current.
+        taulist : list of float
+            Delays, in any order and of either sign.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> atom = fcs.gallery.resonance_fluorescence()
+        >>> abs(fcs.FCSSolver(atom).g2(atom.current, [0, 50])).round(6).tolist()
+        [0.0, 1.0]
+        """
+        return self._of_one(correlations.g2, current, taulist, "taulist")
+
+    def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
+        """Return the distribution of the time from one counted jump to the next.
+
+        Jumps that are not in `current` go unseen, and weights play no part.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+            The jumps that end the wait.
+        tlist : list of float
+            The times at which to give the density.
+        start : jump, list or Current, optional
+            The jumps that begin the wait. The default is `current`.
+
+        Returns
+        -------
+        WaitingTimes
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> round(fcs.FCSSolver(dot).waiting_times(dot.current, [0, 1, 2]).mean, 6)
+        12.0
+        """
+        times = real_list(tlist, "tlist")
+        with _memory.explained():
+            sides = counters_of_each(self._prepared, current, *([] if start is None else [start]))
+            found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
+        return WaitingTimes(times, *found)
+
+    def scgf(self, current: Any, slist: Any) -> Array:
+        r"""Return the scaled cumulant generating function.
+
+        :math:`\theta(s) = \lim \ln \langle e^{s N(t)} \rangle / t` is the leading eigenvalue of
+        the tilted generator. Positive s favours more counts.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+        slist : list of float
+            Values of the counting field, in units of one over the weights.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).scgf(dot.current, [-1, 0, 1]).round(5).tolist()
+        [-0.05835, 0.0, 0.11942]
+        """
+        return self._of_one(large_deviations.scgf, current, slist, "slist")
+
+    def rate_function(self, current: Any, jlist: Any) -> Array:
+        r"""Return the rate function :math:`I(j) = \sup_s [s j - \theta(s)]`.
+
+        At long times, :math:`P(N = j t) \sim e^{-t I(j)}`.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+        jlist : list of float
+            Values of the time-averaged current.
+
+        Returns
+        -------
+        numpy.ndarray
+            Infinite for a current that cannot occur.
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).rate_function(dot.current, [-1, 0, 1 / 12]).round(6).tolist()
+        [inf, 0.1, 0.0]
+        """
+        return self._of_one(large_deviations.rate_function, current, jlist, "jlist")
 
     def __repr__(self) -> str:
         stats = self.stats

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from .. import _memory
 from .._typing import Array
 from .backend import Attempt, Settings, Unsuitable
-from .operator import Generator
+from .operator import Generator, complex_basis
 
 # The coarsest level is solved directly.
 _COARSEST = 200
@@ -25,17 +25,6 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
         yield partial(_Multigrid, generator, shift, settings, kind)
     if generator.size <= _SINGLE_LEVEL:
         yield partial(_Multigrid, generator, shift, settings, "uncoarsened")
-
-
-def _complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
-    """Return the map from pairs (x, y) to (x + iy, x - iy), and its inverse."""
-    pairs = sp.eye_array((size - singles) // 2)
-    there, back = np.array([[1, 1j], [1, -1j]]), np.array([[0.5, 0.5], [-0.5j, 0.5j]])
-    forward, backward = (
-        sp.csr_array(sp.block_diag([sp.eye_array(singles), sp.kron(pairs, block)]))
-        for block in (there, back)
-    )
-    return forward, backward
 
 
 def _hierarchy(matrix: sp.csr_array, kind: str) -> Any:
@@ -76,7 +65,7 @@ class _Multigrid:
         matrix = damping * sp.eye_array(size) - generator.matrix() / self._rate
         self._basis = None
         if generator.singles < size:
-            self._basis = _complex_basis(size, generator.singles)
+            self._basis = complex_basis(size, generator.singles)
             matrix = self._basis[0] @ matrix @ self._basis[1]
         matrix = sp.csr_array(matrix)
         matrix.eliminate_zeros()

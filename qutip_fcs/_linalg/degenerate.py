@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import EPS, Array
-from .drazin import Drazin, several_steady_states, unrefinable
+from .drazin import Drazin, several_steady_states
 from .linear import LinearSolver
 from .operator import norm
 from .uniqueness import Conditioning
@@ -44,23 +44,13 @@ class DegenerateDrazin(Drazin):
         self._splitting = 4 * EPS * fastest / self._shift
         self.conditioning = Conditioning(1 / self._shift, 1e3, np.zeros(generator.size))
 
-    def _resolvent(self, b: Vector) -> Vector:
-        """Apply the inverse of L - shift to full precision, or steady states would mix."""
-        x: Vector = widen(self.linear.solve(narrow(b), 1e-8).x)
-        for _ in range(_STEPS):
-            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
-            correction = self.linear.solve(narrow(residual), 1e-8).x
-            x = combine([(1.0, x), (1.0, correction)])
-            if norm(correction) <= 1e-13 * norm(narrow(x)):
-                return x
-        raise unrefinable("resolvent")
-
     def _stationary_part(self, b: Array) -> Array:
         x: Vector = widen(b)
         while True:
             previous = np.inf
             for _ in range(_STEPS):
-                decaying = self._resolvent(self.generator(x))
+                # Anything short of full precision would mix the steady states.
+                decaying = self.linear.refined(self.generator(x))
                 x = combine([(1.0, x), (-1.0, decaying)])
                 step = norm(narrow(decaying))
                 if step <= self.leak * norm(b):

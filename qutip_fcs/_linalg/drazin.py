@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .._errors import ConvergenceError, SteadyStateError
+from .._errors import SteadyStateError
 from .._typing import EPS, Array
 from .backend import Settings, Singular
-from .linear import LinearSolver, Record
+from .linear import LinearSolver, Record, unrefinable
 from .operator import Generator, norm
 from .uniqueness import Conditioning, Degenerate, examine
 from .wide import Vector, combine, head_sum, narrow, widen
@@ -138,15 +138,18 @@ class Drazin:
                 return narrow(x)
         raise unrefinable("Drazin inverse")
 
+    def decaying_part(self, b: Array) -> Array:
+        return narrow(self._decaying(b, self.state()))
+
+    def require_unique(self, what: str) -> None:
+        if self.leak:
+            raise several_steady_states(
+                f"`rho0` cannot select one for {what} when a symmetry hides them",
+                "Write the model in a basis that shows its blocks, or restrict it to one.",
+            )
+
     def _decaying(self, b: Vector, steady: Vector) -> Vector:
         return combine([(1.0, b), (-head_sum(b, self.generator.populations), steady)])
-
-
-def unrefinable(what: str) -> ConvergenceError:
-    return ConvergenceError(
-        f"Refinement of the {what} did not converge: the model is too ill-conditioned for this "
-        'solver. Try method="direct", or a larger `rtol`.'
-    )
 
 
 def several_steady_states(evidence: object, remedy: str) -> SteadyStateError:

@@ -83,7 +83,7 @@ class GMRES:
         self, apply: Map, precondition: Map, r: Array, step: Callable[[float], bool]
     ) -> Array:
         basis, kept, restart = self._basis, len(self._kept), self._restart
-        projection, r = _orthogonalise(basis[:kept], r.copy())
+        projection, r = orthogonalise(basis[:kept], r.copy())
         residual = norm(r)
         if not residual > 8 * EPS * norm(projection):
             return np.asarray(projection @ self._kept)
@@ -103,7 +103,7 @@ class GMRES:
             # one sweep over the basis is usually enough.
             last = float(basis[top - 1] @ w)
             w -= last * basis[top - 1]
-            hessenberg[:top, j], w = _orthogonalise(basis[:top], w)
+            hessenberg[:top, j], w = orthogonalise(basis[:top], w)
             hessenberg[top - 1, j] += last
             hessenberg[top, j] = after = norm(w)
             if after <= 8 * EPS * before:
@@ -146,12 +146,12 @@ class GMRES:
 
     def remember(self, mode: Array, image: Array) -> None:
         """Take in a slow direction that was found by other means."""
-        overlaps, image = _orthogonalise(self._basis[: len(self._lengths)], image)
+        overlaps, image = orthogonalise(self._basis[: len(self._lengths)], image)
         if length := norm(image):
             self._keep((mode - overlaps @ self._kept)[None] / length, image[None] / length)
 
 
-def _orthogonalise(basis: Array, w: Array) -> tuple[Array, Array]:
+def orthogonalise(basis: Array, w: Array) -> tuple[Array, Array]:
     """Classical Gram-Schmidt in place, repeated if it cancelled much."""
     overlaps = basis @ w
     w -= overlaps @ basis

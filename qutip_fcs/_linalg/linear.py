@@ -13,11 +13,20 @@ from .backend import Inverse, Settings, Unsuitable
 from .choice import Candidate, candidates
 from .gmres import GMRES, RECYCLED, Solution
 from .operator import Generator, norm
+from .wide import Vector, combine, narrow, widen
 
 # The GMRES basis is sized to about this many bytes.
 _BASIS = 6e8
 # The last resort is the best attempt again, for this many times as long.
 _LAST_RESORT = 20
+_REFINEMENTS = 25
+
+
+def unrefinable(what: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"Refinement of the {what} did not converge: the model is too ill-conditioned for this "
+        'solver. Try method="direct", or a larger `rtol`.'
+    )
 
 
 @dataclass
@@ -212,6 +221,17 @@ class LinearSolver:
         while not (solution := self.attempt(b, rtol)).converged:
             self.give_up(solution)
         return solution
+
+    def refined(self, b: Vector) -> Vector:
+        """Solve a shifted system to full precision, however ill-conditioned it is."""
+        x: Vector = widen(self.solve(narrow(b), 1e-8).x)
+        for _ in range(_REFINEMENTS):
+            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
+            correction = self.solve(narrow(residual), 1e-8).x
+            x = combine([(1.0, x), (1.0, correction)])
+            if norm(correction) <= 1e-13 * norm(narrow(x)):
+                return x
+        raise unrefinable("linear solve")
 
     def remember(self, mode: Array) -> None:
         """Have later solves treat a slow mode exactly."""

@@ -28,6 +28,14 @@ class Operator(ABC):
     def apply_wide(self, x: Wide) -> Wide:
         """Multiply in double-double precision, with no rounding of the model's own data."""
 
+    @abstractmethod
+    def matrix(self) -> sp.csr_array:
+        """Return the sparse matrix."""
+
+    def dense(self) -> Array:
+        """Return a new dense matrix."""
+        return np.asarray(self.matrix().toarray())
+
     def __call__(self, x: Vector) -> Vector:
         return self.apply_wide(x) if isinstance(x, Wide) else self.apply(x)
 
@@ -51,6 +59,9 @@ class MatrixJump(Jump):
 
     def apply_wide(self, x: Wide) -> Wide:
         return wide.multiply(self._matrix, x)
+
+    def matrix(self) -> sp.csr_array:
+        return self._matrix
 
 
 class BlockForm(Protocol):
@@ -90,14 +101,6 @@ class Generator(Operator):
     uncertainty: float = 0.0
 
     @abstractmethod
-    def matrix(self) -> sp.csr_array:
-        """Return the sparse matrix."""
-
-    def dense(self) -> Array:
-        """Return a new dense matrix."""
-        return np.asarray(self.matrix().toarray())
-
-    @abstractmethod
     def block_form(self) -> BlockForm:
         """Return the evolution between jumps."""
 
@@ -122,6 +125,17 @@ class Generator(Operator):
         state = np.zeros(self.size)
         state[: self.populations] = 1 / self.populations
         return state
+
+
+def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return the map from pairs (x, y) to (x + iy, x - iy), and its inverse."""
+    pairs = sp.eye_array((size - singles) // 2)
+    there, back = np.array([[1, 1j], [1, -1j]]), np.array([[0.5, 0.5], [-0.5j, 0.5j]])
+    forward, backward = (
+        sp.csr_array(sp.block_diag([sp.eye_array(singles), sp.kron(pairs, block)]), dtype=complex)
+        for block in (there, back)
+    )
+    return forward, backward
 
 
 def norm(x: Array) -> float:

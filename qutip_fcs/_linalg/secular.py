@@ -41,10 +41,12 @@ class Secular:
 
     basis = "the eigenbasis of H"
 
-    def __init__(self, form: BlockForm, drift: list[Array], rate: float, shift: float) -> None:
+    def __init__(self, form: BlockForm, drift: list[Array], rate: float, shift: complex) -> None:
         self._form, self._rate = form, rate
         hamiltonians = [0.5j * (g - adjoint(g)) for g in drift]
-        self._real = not any(h.imag.any() for h in hamiltonians)
+        # With a complex shift, the vectors are complex combinations of Hermitian matrices.
+        self._hermitian = not shift.imag
+        self._real = self._hermitian and not any(h.imag.any() for h in hamiltonians)
         energies, bases = zip(
             *(np.linalg.eigh(h.real if self._real else h) for h in hamiltonians), strict=True
         )
@@ -56,10 +58,13 @@ class Secular:
         self._bases = [(v.astype(self._dtype), adjoint(v).astype(self._dtype, "C")) for v in bases]
         self._gains = []
         for energy, loss, own in zip(energies, decay, np.split(elastic, self._cuts), strict=True):
-            pole = -1j * energy - 0.5 * (loss + shift + _COHERENCE_DAMPING)
+            pole = -1j * energy - 0.5 * (loss + _COHERENCE_DAMPING)
             amplitudes = own.reshape(*energy.shape, -1)
             gain = 1 / (
-                pole[:, :, None] + pole.conj()[:, None, :] + amplitudes @ adjoint(amplitudes)
+                pole[:, :, None]
+                + pole.conj()[:, None, :]
+                + amplitudes @ adjoint(amplitudes)
+                - shift
             )
             parts = (gain.real, gain.imag) if self._real else (gain,)
             self._gains.append([part.astype(self._dtype) for part in parts])
@@ -85,10 +90,14 @@ class Secular:
         return transfers, np.column_stack(elastic)
 
     def __call__(self, b: Array) -> Array:
-        stacks = self._form.split(b, self._dtype)
+        stacks = self._form.split(np.ascontiguousarray(b.real), self._dtype)
+        if not self._hermitian:
+            others = self._form.split(b.imag.copy(), self._dtype)
+            stacks = [x + 1j * other for x, other in zip(stacks, others, strict=True)]
         stacks = [back @ x @ basis for x, (basis, back) in zip(stacks, self._bases, strict=True)]
-        diagonals = np.concatenate([x.diagonal(axis1=1, axis2=2).real for x in stacks], axis=None)
-        populations = np.split(self._populations(diagonals.astype(float)), self._cuts)
+        diagonals = np.concatenate([x.diagonal(axis1=1, axis2=2) for x in stacks], axis=None)
+        diagonals = diagonals.real.astype(float) if self._hermitian else diagonals.astype(complex)
+        populations = np.split(self._populations(diagonals), self._cuts)
         for k, (x, gains, (basis, back)) in enumerate(
             zip(stacks, self._gains, self._bases, strict=True)
         ):
@@ -97,4 +106,7 @@ class Secular:
                 _add_transposed(y, x, gains[1])
             y.reshape(len(y), -1)[:, :: y.shape[1] + 1] = populations[k].reshape(len(y), -1)
             stacks[k] = basis @ y @ back
-        return self._form.join(stacks, 1 / self._rate)
+        x = self._form.join(stacks, 1 / self._rate)
+        if self._hermitian:
+            return x
+        return x + 1j * self._form.join([-1j * stack for stack in stacks], 1 / self._rate)

@@ -91,6 +91,12 @@ class Blocks(Layout):
             order = order[((rows >= 0) & (columns >= 0))[order]]
         return Entries(rows[order], columns[order], operator.values[order], self.populations)
 
+    def contain(self, operator: Entries) -> bool:
+        """Tell whether an operator takes each block into itself."""
+        active = self.local[operator.columns] >= 0
+        targets, sources = self.local[operator.rows[active]], self.local[operator.columns[active]]
+        return bool(((targets >= 0) & (self.begin[targets] == self.begin[sources])).all())
+
     def preserved_by(self, jump: Entries) -> bool:
         """Tell whether a jump takes each block into a single block."""
         active = self.local[jump.columns] >= 0

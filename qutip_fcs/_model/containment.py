@@ -50,13 +50,13 @@ def _foreign(name: str) -> ModelError:
     )
 
 
-def _same_jump(a: Entries, b: Entries) -> bool:
-    """Tell whether two operators are equal up to a phase."""
+def same_jump(a: Entries, b: Entries, *, any_phase: bool = True) -> bool:
+    """Tell whether two operators are equal, up to rounding and a phase."""
     if not a.same_pattern(b):
         return False
     if (a.values == b.values).all():
         return True
-    overlap = np.vdot(a.values, b.values)
+    overlap = complex(np.vdot(a.values, b.values)) if any_phase else 1.0
     return bool(overlap) and bool(
         (abs(a.values * (overlap / abs(overlap)) - b.values) <= 1e-14 * abs(b.values)).all()
     )
@@ -129,7 +129,7 @@ def jump_operators(
     found: list[list[Entries]] = []
     others: list[tuple[Entries, str]] = []
     mixed = False
-    for operand, _, _ in channels:
+    for operand, *_ in channels:
         is_super = is_superoperator(operand, c_ops[0].dimension, space)
         operators = [operand.entries] if len(operand.entries.values) else []
         if is_super and operators:
@@ -137,7 +137,7 @@ def jump_operators(
             operators = span.kraus(operand)
             mixed |= len(operators) > 1
         for position, operator in enumerate(operators):
-            match = next((k for k in unused if _same_jump(operator, c_ops[k])), None)
+            match = next((k for k in unused if same_jump(operator, c_ops[k])), None)
             if match is None:
                 others.append((operator, operand.name))
             else:

@@ -17,6 +17,8 @@ class Channel(NamedTuple):
     operand: Operand
     weight: float
     efficiency: float
+    #: If true, the operand has its phase included, and its quadrature is measured.
+    homodyne: bool = False
 
 
 def real_numbers(value: Any, name: str, count: int) -> Array:
@@ -59,6 +61,8 @@ class Current:
     jumps : tuple
     weights, efficiency : numpy.ndarray
         One value for each jump.
+    phase : float or None
+        The phase of a homodyne current.
 
     Examples
     --------
@@ -82,13 +86,50 @@ class Current:
             weights = [item[1] if pair else 1.0 for item, pair in zip(items, paired, strict=True)]
         elif any(paired):
             raise ModelError("Give `weights` or (jump, weight) pairs, not both.")
+        self.phase: float | None = None
         self.jumps = tuple(i[0] if pair else i for i, pair in zip(items, paired, strict=True))
         self.weights = real_numbers(weights, "weights", len(items))
         self.efficiency = real_numbers(efficiency, "efficiency", len(items))
         if not 0 <= self.efficiency.min() <= self.efficiency.max() <= 1:
             raise ModelError(f"`efficiency` must be from 0 to 1, got {efficiency!r}.")
 
+    @classmethod
+    def homodyne(cls, c: Any, phase: float = 0.0, efficiency: float = 1.0) -> "Current":
+        r"""The signal of a homodyne detector on the collapse operator `c`.
+
+        It is :math:`\sqrt{\eta} \langle c e^{-i\phi} + c^\dagger e^{i\phi} \rangle` plus white
+        noise of strength 1, so shot noise is :math:`S(\omega) = 1`.
+
+        Parameters
+        ----------
+        c : Qobj or matrix
+            A collapse operator, rate included.
+        phase : float
+            The phase :math:`\phi` of the local oscillator.
+        efficiency : float
+            :math:`\eta`, from 0 to 1.
+
+        Returns
+        -------
+        Current
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> atom = fcs.gallery.resonance_fluorescence(rabi=0.3)
+        >>> quadrature = fcs.Current.homodyne(atom.c_ops[0], phase=1.5708)
+        >>> fcs.cumulants(atom, current=quadrature).noise < 1  # squeezed
+        True
+        """
+        if not is_matrix(c) or getattr(c, "issuper", False):
+            raise ModelError(f"`c` must be one collapse operator, got {describe(c)}.")
+        current = cls(c, efficiency=efficiency)
+        current.phase = float(real_numbers(phase, "phase", 1)[0])
+        return current
+
     def __repr__(self) -> str:
+        if self.phase is not None:
+            return f"Current.homodyne(phase={self.phase:g}, efficiency={self.efficiency[0]:g})"
         count = len(self.jumps)
         return (
             f"Current({count} jump{'s' * (count > 1)}, weights={self.weights.tolist()}, "
@@ -110,6 +151,10 @@ def as_currents(value: Any) -> Current | dict[Any, Current]:
 
 
 def channels(current: Current) -> list[Channel]:
+    if current.phase is not None:
+        operand = read(current.jumps[0], "current")
+        turned = operand._replace(entries=operand.entries.scaled(np.exp(-1j * current.phase)))
+        return [Channel(turned, 1.0, float(current.efficiency[0]), homodyne=True)]
     single = len(current.jumps) == 1
     return [
         Channel(read(jump, "current" if single else f"current[{k}]"), float(w), float(eta))

@@ -12,11 +12,11 @@ from .._linalg.wide import Wide
 from .._typing import Array
 from . import graphs
 from .blocks import Blocks, partition
-from .containment import jump_operators
+from .containment import jump_operators, same_jump
 from .current import Channel
 from .drift import Drift
 from .layout import Layout
-from .matrices import Entries
+from .matrices import Entries, Operand, check_space
 from .model import Counted, Model, Restriction, grouped
 from .sandwich import Sandwich, decay_operator, stack
 
@@ -30,7 +30,18 @@ class LindbladModel(Model):
         self.drift = Entries.of(-1j * parts[0] - 0.5 * parts[1])
 
     def counted(self, channels: list[Channel]) -> list[Counted]:
-        return grouped(channels, jump_operators(channels, self.c_ops, self.space))
+        found = jump_operators(channels, self.c_ops, self.space)
+        operand, weight, efficiency, homodyne = channels[0]
+        if homodyne:
+            check_space(operand, self.dimension, self.space)
+            return [Counted([operand.entries], weight, efficiency, homodyne)]
+        return grouped(channels, found)
+
+    def as_operand(self, jump: Entries, share: float) -> Operand:
+        return Operand(jump.scaled(share**0.5), "current", None, False)
+
+    def copies_of(self, jump: Entries) -> int:
+        return sum(same_jump(jump, c) for c in self.c_ops)
 
     def restrict(
         self,
@@ -40,8 +51,10 @@ class LindbladModel(Model):
         known: Layout | None = None,
     ) -> Restriction:
         own = {id(c) for c in self.c_ops}
-        jumps = self.c_ops + [j for group in counted for j in group.jumps if id(j) not in own]
+        others = [(j, group.homodyne) for group in counted for j in group.jumps if id(j) not in own]
+        jumps = self.c_ops + [jump for jump, homodyne in others if not homodyne]
         mixing = [self.hamiltonian, self.drift, *extra]
+        mixing += [jump for jump, homodyne in others if homodyne]
         kept = np.arange(self.dimension)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)] + [m.columns for m in extra])
@@ -129,6 +142,9 @@ class _Lindbladian(Restriction):
 
     def jump(self, counted: Counted) -> Jump | None:
         blocks, jumps = self._blocks, []
+        if counted.homodyne:
+            (c,) = counted.jumps
+            return Sandwich(blocks, blocks.localise(c), []) if blocks.contain(c) else None
         for jump in counted.jumps:
             local = self._local.get(id(jump))
             if local is None:

@@ -18,7 +18,7 @@ from .current import Channel
 from .drift import drift_of
 from .explicit import ExplicitGenerator
 from .layout import Layout, real_entries
-from .matrices import Entries
+from .matrices import Entries, check_space
 from .model import Counted, Model, Restriction, grouped
 
 # PIQS computes its coefficients in single precision.
@@ -29,6 +29,12 @@ def gain(operator: Entries) -> sp.csr_array:
     """Return the superoperator of ``X -> c X c†``."""
     _memory.require(80.0 * len(operator.values) ** 2, "the superoperator of a jump")
     return sp.csr_array(sp.kron(operator.sparse().conj(), operator.sparse(), format="csr"))
+
+
+def one_sided(operator: sp.csr_array) -> sp.csr_array:
+    """Return the superoperator of ``X -> G X + X G†``."""
+    one = sp.eye_array(operator.shape[0])
+    return sp.csr_array(sp.kron(one, operator, "csr") + sp.kron(operator.conj(), one, "csr"))
 
 
 def _transposed(index: Array, dimension: int) -> Array:
@@ -88,7 +94,7 @@ class LiouvillianModel(Model):
 
     def counted(self, channels: list[Channel]) -> list[Counted]:
         gains = []
-        for operand, _, _ in channels:
+        for operand, *_ in channels:
             if is_superoperator(operand, self.dimension, self.space):
                 _check_hermiticity(operand.entries, self.dimension, operand.name)
                 check_gain(operand, self.dimension)
@@ -97,6 +103,11 @@ class LiouvillianModel(Model):
                 gains.append(Entries.of(gain(operand.entries)))
         total = Entries.of(sum(g.sparse() for g in gains))
         check_superoperator(total, self.liouvillian, self._defined_blocks(total))
+        operand, weight, efficiency, homodyne = channels[0]
+        if homodyne:
+            check_space(operand, self.dimension, self.space)
+            signal = Entries.of(one_sided(operand.entries.sparse()))
+            return [Counted([signal], weight, efficiency, homodyne)]
         return grouped(channels, [[g] for g in gains])
 
     def _defined_blocks(self, counted: Entries) -> Array:

@@ -14,7 +14,7 @@ from .._typing import Array
 from . import graphs
 from .current import Channel
 from .layout import Layout
-from .matrices import Entries, read_state
+from .matrices import Entries, Operand, read_state
 
 
 class Counted(NamedTuple):
@@ -23,6 +23,8 @@ class Counted(NamedTuple):
     jumps: list[Entries]
     weight: float
     efficiency: float
+    #: If true there is one jump, and its quadrature is measured.
+    homodyne: bool = False
 
 
 class Restriction(Generator):
@@ -111,6 +113,14 @@ class Model(ABC):
     @abstractmethod
     def matrices(self) -> list[Entries]:
         """Return the matrices that define the model."""
+
+    def as_operand(self, jump: Entries, share: float) -> Operand:
+        """Return a share of one of the jumps of `counted`, as if the user had given it."""
+        return Operand(jump.scaled(share), "current", None, True)
+
+    def copies_of(self, jump: Entries) -> int | None:
+        """Return how many of the model's jumps equal this one, if it lists its jumps."""
+        return None
 
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         """Read a state, or any operand of the generator if not `unit`, as a matrix."""

@@ -59,7 +59,11 @@ class RateModel(Model):
         return self.dimension
 
     def counted(self, channels: list[Channel]) -> list[Counted]:
-        for operand, _, _ in channels:
+        if channels[0].homodyne:
+            raise ModelError(
+                "`current` must count transitions of a rate equation, got a homodyne one."
+            )
+        for operand, *_ in channels:
             check_space(operand, self.dimension, None, "W")
             _check_signs(operand, np.array(True))
         check_rates(sum(c.operand.entries.sparse() for c in channels), self.rates.sparse())

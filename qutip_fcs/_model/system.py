@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._errors import ModelError
 from .containment import is_superoperator
 from .lindblad import LindbladModel
-from .liouvillian import LiouvillianModel, gain
+from .liouvillian import LiouvillianModel, gain, one_sided
 from .matrices import Entries, Operand, describe, is_matrix, read
 from .model import Model
 from .sandwich import decay_operator
@@ -48,9 +48,8 @@ def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Ent
     drift = -1j * hamiltonian.sparse()
     if jumps:
         drift = drift - 0.5 * sp.csr_array(decay_operator(jumps))
-    one = sp.eye_array(hamiltonian.dimension)
     parts = [*map(gain, jumps), *(dissipator.sparse() for dissipator in dissipators)]
-    return Entries.of(sum(parts, sp.kron(one, drift) + sp.kron(drift.conj(), one)))
+    return Entries.of(sum(parts, one_sided(drift)))
 
 
 def read_model(system: Any, c_ops: Any) -> Model:

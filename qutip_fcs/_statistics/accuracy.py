@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import AccuracyWarning, ModelError, warn
-from .._linalg.drazin import PASSES, Drazin, unrefinable
+from .._linalg.drazin import PASSES, Drazin
+from .._linalg.linear import unrefinable
 from .._typing import EPS, Array
 from .error_model import ErrorModel
 from .recursion import Index, Pass, Recursion, Term

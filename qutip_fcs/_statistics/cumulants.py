@@ -4,57 +4,87 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
-from typing import NamedTuple
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from .._errors import ModelError
 from .._linalg.drazin import Drazin
-from .._linalg.operator import Jump
 from .._typing import Array
 from .accuracy import Estimate, estimate
+from .counters import Counter, identity
 from .recursion import Index, Term
 
 
-class Counter(NamedTuple):
-    """A jump that is detected with some efficiency, and adds a weight to the count."""
-
-    jump: Jump
-    weight: float
-    efficiency: float
+def _power(factor: Fraction, weights: Sequence[Fraction], only: int | None, m: Index) -> Fraction:
+    """Differentiate exp(weights · s), or its Taylor term of degree `only`."""
+    return math.prod(map(pow, weights, m), start=factor) if only in (None, sum(m)) else Fraction(0)
 
 
-def _power(efficiency: Fraction, weight: Fraction, m: Index) -> Fraction:
-    return efficiency * weight ** m[0]
+def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
+    return math.prod((weight - k for k in range(m[0])), start=factor)
 
 
-def _falling_power(efficiency: Fraction, weight: Fraction, m: Index) -> Fraction:
-    return math.prod((weight - k for k in range(m[0])), start=efficiency)
+def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
+    """Return the cumulants of the given orders in each current."""
+    # Counting in a unit near the weights keeps every order in range; a power of 2 is exact.
+    exponents = [
+        math.ceil(math.log2(max((abs(c.weights[k]) for c in counters), default=0.0) or 1.0))
+        for k in range(len(wanted[0]))
+    ]
+    terms = []
+    for counter in counters:
+        weights = [
+            Fraction(math.ldexp(w, -e)) for w, e in zip(counter.weights, exponents, strict=True)
+        ]
+        derivative = partial(_power, Fraction(counter.strength), weights)
+        if not counter.homodyne:
+            terms.append(Term(counter.jump, partial(derivative, None)))
+        else:
+            # A quadrature can average to zero in any state, not just in a dark one.
+            terms.append(Term(counter.jump, partial(derivative, 1), idle=0.01))
+            terms.append(Term(identity(drazin.generator), partial(_power, Fraction(1), weights, 2)))
+    values, errors, passes = estimate(drazin, terms, wanted)
+    if any(exponents):
+        values, errors = _in_units(values, errors, np.array(wanted) @ exponents)
+    return Estimate(values, errors, passes)
 
 
 def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str) -> Estimate:
-    """Return the cumulants of orders 1 to `order`.
+    """Return the cumulants of one current, of orders 1 to `order`.
 
     Factorial cumulants come from the recursion itself, with (1 + z)^weight for e^(s weight):
     converting ordinary ones cancels badly at high order.
     """
-    # Counting in a unit near the weights keeps every order in range; a power of 2 is exact.
-    largest = max((abs(counter.weight) for counter in counters), default=1.0)
-    exponent = math.ceil(math.log2(largest)) if kind == "ordinary" else 0
-    derivative = _power if kind == "ordinary" else _falling_power
+    wanted = [(n,) for n in range(1, order + 1)]
+    if kind == "ordinary":
+        return joint(drazin, counters, wanted)
+    refuse_homodyne(counters, 'kind="factorial"')
     terms = [
-        Term(
-            jump, partial(derivative, Fraction(efficiency), Fraction(math.ldexp(weight, -exponent)))
-        )
-        for jump, weight, efficiency in counters
+        Term(c.jump, partial(_falling_power, Fraction(c.efficiency), Fraction(c.weights[0])))
+        for c in counters
     ]
-    values, errors, passes = estimate(drazin, terms, [(n,) for n in range(1, order + 1)])
-    return Estimate(*_in_units(values, errors, exponent * np.arange(1, order + 1)), passes)
+    return estimate(drazin, terms, wanted)
+
+
+def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Array:
+    pairs = list(combinations_with_replacement(range(count), 2))
+    wanted = [tuple(pair.count(k) for k in range(count)) for pair in pairs]
+    matrix = np.empty((count, count))
+    for (i, j), value in zip(pairs, joint(drazin, counters, wanted).values, strict=True):
+        matrix[i, j] = matrix[j, i] = value
+    return matrix
+
+
+def refuse_homodyne(counters: Sequence[Counter], what: str) -> None:
+    if any(counter.homodyne for counter in counters):
+        raise ModelError(
+            f"`current` must count jumps for {what}, got a homodyne current, which has no discrete "
+            "events. Count the collapse operator itself, or use `spectrum` or `correlation`."
+        )
 
 
 def _in_units(values: Array, errors: Array, exponents: Array) -> tuple[Array, Array]:
-    if not exponents.any():
-        return values, errors
     with np.errstate(over="ignore", under="ignore"):
         scaled, scaled_errors = np.ldexp(values, exponents), np.ldexp(errors, exponents)
     if not (np.isfinite(scaled) & ((abs(scaled) > 1e-300) | (abs(values) <= errors))).all():

@@ -101,7 +101,9 @@ class ErrorModel:
         recursion, values = self._recursion, abs(latest.values)
         steady = self._read(latest.states[recursion.zero])
         # In a dark state nothing is counted at all, and only the model's own rates are left.
-        steady = [size + EPS * whole for size, whole in zip(steady, self._norms, strict=True)]
+        steady = [
+            x + t.idle * n for x, t, n in zip(steady, recursion.terms, self._norms, strict=True)
+        ]
         nothing = dict.fromkeys(latest.stages, [0.0] * len(steady))
         sizes = self._through_terms(nothing | {recursion.zero: steady})
         degrees = np.array([sum(n) for n in recursion.orders])

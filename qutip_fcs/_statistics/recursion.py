@@ -20,7 +20,7 @@ import numpy as np
 from .._linalg.drazin import Drazin, Stage
 from .._linalg.operator import Jump, norm
 from .._linalg.wide import Scalar, Vector, combine, head_sum, narrow
-from .._typing import Array
+from .._typing import EPS, Array
 
 Index = tuple[int, ...]
 
@@ -31,6 +31,8 @@ class Term(NamedTuple):
     jump: Jump
     #: The derivative of f_t at zero, of the given order. Exact, so that nothing cancels wrongly.
     derivative: Callable[[Index], Fraction]
+    #: If the steady state gives J_t nothing to read, this share of its norm is its natural size.
+    idle: float = EPS
 
 
 class Pass(NamedTuple):

@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.system import read_model
 from .._prepared import Prepared
-from .._solver import all_counted, check_currents, solve_cumulants
+from .._requests import all_counted, check_currents, solve_cumulants
 
 # Below this a direct factorisation is quicker than iterating with an old one.
 _WORTH_REUSING = 1200

@@ -28,6 +28,7 @@ def fingerprint(model: Model, checked: Any) -> list[list[float]]:
         for group in current:
             # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
             jumps = [jump._replace(values=abs(jump.values)) for jump in group.jumps]
+            jumps = group.jumps if group.homodyne else jumps
             signatures += [_signature(jumps, group.weight), [group.efficiency, 0.0, 0.0]]
     return signatures
 

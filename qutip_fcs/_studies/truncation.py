@@ -13,7 +13,8 @@ from .._model.matrices import Entries
 from .._model.model import Model
 from .._model.system import read_model
 from .._options import integer, number
-from .._solver import FCSSolver, unpack_problem
+from .._requests import unpack_problem
+from .._solver import FCSSolver
 from .._typing import Array
 
 # Daniel and Janovitch found the tail small up to this mean occupation over cutoff.
