@@ -45,6 +45,18 @@ def test_no_jump_with_a_dark_steady_state(options):
     assert result.rhoss[0, 0] == pytest.approx(1)
 
 
+def test_single_precision_factors_are_stable_on_resonance():
+    result = cumulants(gallery.jaynes_cummings(150, 1.04, 0.0), method="ilu")
+    assert result.stats["abandoned"] == []
+    assert result.mean == pytest.approx(qutip.expect(qutip.num(151) & qutip.qeye(2), result.rhoss))
+
+
+def test_a_one_way_ring_by_multigrid():
+    step = sp.eye(200, k=-1) + sp.eye(200, k=199)
+    solver = FCSSolver.from_rates(step - sp.eye(200), method="amg")
+    assert solver.cumulants(step, order=3).values == pytest.approx([1, 1, 1])
+
+
 def test_multigrid_on_a_lattice_of_rates():
     side, forward, backward = 60, 1.3, 0.4
     step = sp.eye(side, k=-1) + sp.eye(side, k=side - 1)

@@ -29,8 +29,8 @@ class _Strength(NamedTuple):
 
 
 _STRENGTHS = (
-    _Strength(0.03, 0.3, np.complex64),
-    _Strength(0.01, 0.05, np.complex128),
+    _Strength(0.03, 0.1, np.complex64),
+    _Strength(0.02, 0.05, np.complex128),
     _Strength(1e-3, 1e-3, np.complex128),
     _Strength(1e-13, 1e-13, np.complex128, 1e-11),
 )
@@ -41,6 +41,9 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
     if generator.singles == generator.size:
         # With no coherences there are no signs to cancel, and any dropping is stable.
         strengths = (_Strength(0.003, 3, np.complex64, 1e-5), *strengths[2:])
+    elif generator.depth < 20:
+        # What is dropped adds up along a ladder, so a short one can drop more.
+        strengths = (strengths[0]._replace(coarsest=0.3), *strengths[1:])
     if settings.drop_tol is not None:
         fixed = settings.drop_tol
         strengths = tuple(_Strength(fixed, fixed, t) for t in (np.complex64, np.complex128))

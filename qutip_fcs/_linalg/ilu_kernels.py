@@ -20,6 +20,13 @@ def _squared(z: complex) -> float:
 
 
 @kernel()
+def _real_form(a: complex, b: complex) -> tuple[complex, complex]:
+    """Make ``a z + b conj(z)`` real. An imaginary part that rounding left would grow unchecked."""
+    mean = 0.5 * (a + b.conjugate())
+    return mean, mean.conjugate()
+
+
+@kernel()
 def _next_marked(marks: Array, start: int, stop: int) -> int:
     """Return the first node from `start` on whose bit is set, or one past `stop`."""
     word = start >> 6
@@ -94,6 +101,10 @@ def factor_rows(
             if order[k] < singles:
                 work[2 * k] += work[2 * k + 1]
                 work[2 * k + 1] = 0
+                if real_row:
+                    work[2 * k] = work[2 * k].real
+            elif real_row:
+                work[2 * k], work[2 * k + 1] = _real_form(work[2 * k], work[2 * k + 1])
             for flip in range(2):
                 factor = work[2 * k + flip]
                 work[2 * k + flip] = 0
@@ -135,6 +146,8 @@ def factor_rows(
             marks[k >> 6] &= ~(1 << (k & 63))
             a, b = work[2 * k], work[2 * k + 1]
             work[2 * k] = work[2 * k + 1] = 0
+            if real_row:
+                a, b = _real_form(a, b)
             if order[k] < singles:
                 a, b = a + b, (a + b).conjugate()
                 entry = direct * a + conjugate * b
@@ -185,6 +198,8 @@ def substitute(
         value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
         value -= sparse_dot(l_columns, l_values, z, l_starts[i], l_starts[i + 1])
         value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
+        if node < singles:
+            value = complex(value.real, 0.0)
         # Denormal numbers are a hundred times slower.
         value = value if _squared(value) > 1e-50 else 0j
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
