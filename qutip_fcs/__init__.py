@@ -14,6 +14,9 @@ Examples
 """
 
 from . import gallery
+from ._circuits import circuit_events
+from ._driven import distribution, floquet_cumulants, transient_cumulants
+from ._driven_results import CircuitEvents, Distribution, TransientCumulants
 from ._errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -26,6 +29,7 @@ from ._errors import (
     TruncationWarning,
 )
 from ._functions import cumulants, factorial_cumulants, steadystate
+from ._heom import heom_cumulants
 from ._model.current import Current
 from ._model.problem import Problem
 from ._plugin import install as _install
@@ -41,9 +45,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "CircuitEvents",
     "ConvergenceError",
     "Cumulants",
     "Current",
+    "Distribution",
     "FCSError",
     "FCSSolver",
     "ModeTruncation",
@@ -54,16 +60,22 @@ __all__ = [
     "SteadyStateError",
     "Sweep",
     "SweepWarning",
+    "TransientCumulants",
     "TruncationWarning",
     "WaitingTimes",
+    "circuit_events",
     "converge",
     "cumulants",
+    "distribution",
     "entropy_production",
     "factorial_cumulants",
+    "floquet_cumulants",
     "gallery",
+    "heom_cumulants",
     "load_sweep",
     "steadystate",
     "sweep",
+    "transient_cumulants",
     "truncation",
     "uncertainty_product",
 ]

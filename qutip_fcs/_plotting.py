@@ -60,3 +60,17 @@ def plot_sweep(
     if None not in currents:
         axes[0].legend()
     return figure, axes
+
+
+def plot_distribution(times: Array, counts: Array, rows: Array, axes: Any) -> tuple[Any, Any]:
+    figure, (panel,) = _panels(1, axes)
+    visible = np.flatnonzero(rows.max(axis=0) > 1e-4 * rows.max())
+    shown = slice(visible[0], visible[-1] + 1)
+    step = float(counts[1] - counts[0])
+    for time, row in zip(times, rows, strict=True):
+        style = {"width": 0.9 * step, "alpha": 1.0 if len(times) == 1 else 0.6}
+        panel.bar(counts[shown], row[shown], label=f"$t$ = {time:.4g}", **style)
+    panel.set(xlabel="count $n$", ylabel="$P(n, t)$")
+    panel.locator_params(axis="x", integer=counts.dtype.kind == "i")
+    panel.legend()
+    return figure, panel

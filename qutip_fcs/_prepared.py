@@ -19,6 +19,8 @@ from ._model.matrices import Entries
 from ._model.model import Counted, Model, Restriction
 from ._options import read_options
 from ._preconditioner import Preconditioner, as_inverse
+from ._results import Cumulants
+from ._statistics.accuracy import Estimate
 from ._typing import Array
 
 # A given steady state that is further than this from the true one is a mistake, not a rough one.
@@ -134,6 +136,12 @@ class Prepared:
 
     def rhoss(self) -> Any:
         return self.model.write_matrix(self.generator.layout.unpack(self.drazin.state()))
+
+    def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
+        """Wrap up cumulants; `began` is when their run time started."""
+        rhoss, stats = self.rhoss(), self.stats()
+        stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
+        return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
 
     def preconditioner(self) -> Preconditioner:
         return Preconditioner(self.drazin.linear.inverse, self.generator.layout, self.model)

@@ -1,5 +1,6 @@
 """Shows progress with QuTiP's own progress bars."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ from qutip.ui.progressbar import progress_bars
 
 from ._errors import ModelError
 
-_TICKS = 20
+_TICKS = 10
 
 
 def bar_class(style: Any) -> Any:
@@ -20,25 +21,23 @@ def bar_class(style: Any) -> Any:
     return progress_bars[style or ""]
 
 
-def reporter(style: Any) -> Callable[[str, float], None]:
-    """Return a callback that draws one bar for each stage of a solve."""
-    make = bar_class(style)
+def reporter(style: Any, after: float = 0.0) -> Callable[[str, float], None]:
+    """Return a callback that draws a bar for each stage, once `after` seconds have passed."""
+    make, start = bar_class(style), time.monotonic() + after
     bar: Any = None
     shown, ticks = "", 0
 
     def report(stage: str, fraction: float) -> None:
         nonlocal bar, shown, ticks
+        if not style or time.monotonic() < start:
+            return
         if bar is None and stage == shown and fraction >= 1:
             return
         if bar is None or stage != shown:
             if bar is not None:
                 bar.finished()
             print(f"{stage}:", flush=True)
-            bar, shown, ticks = (
-                make(_TICKS, **({} if "tqdm" in str(style).lower() else {"chunk_size": 25})),
-                stage,
-                0,
-            )
+            bar, shown, ticks = make(_TICKS), stage, 0
         while ticks < int(fraction * _TICKS):
             bar.update()
             ticks += 1

@@ -1,7 +1,6 @@
 """Checks what the user asks of a model, and puts it in the terms of the statistics."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,6 @@ from ._model.problem import Problem
 from ._model.sharing import shared
 from ._options import MAX_ORDER, integer
 from ._prepared import Prepared
-from ._results import Cumulants
 from ._statistics.counters import Counter
 from ._statistics.cumulants import cumulants
 
@@ -57,10 +55,7 @@ def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, beg
         return {n: solve_cumulants(prepared, c, order, kind, began) for n, c in checked.items()}
     counters = _counters(prepared, [(group, (group.weight,)) for group in checked])
     _require_states(prepared, order)
-    values, errors, passes = cumulants(prepared.drazin, counters, order, kind)
-    rhoss = prepared.rhoss()
-    stats = prepared.stats() | {"passes": passes, "run time": time.perf_counter() - began}
-    return Cumulants(values, errors, kind, rhoss, stats)
+    return prepared.result(cumulants(prepared.drazin, counters, order, kind), kind, began)
 
 
 def _counters(

@@ -82,11 +82,20 @@ def _quantum(generator: Generator) -> Iterator[_Bet]:
     yield _Bet("ilu", _FALLBACK)
 
 
+def _general(_generator: Generator) -> Iterator[_Bet]:
+    yield _Bet("ilu", "a large sparse sector", slice(2))
+    yield _Bet("direct", _FALLBACK, effort=60)
+    yield _Bet("ilu", _FALLBACK, slice(2, None))
+
+
 def _automatic(generator: Generator) -> Iterator[_Bet]:
     size = generator.size
     if size <= 500 or (size <= 1200 and generator.entries <= 13 * size):
         yield _Bet("direct", "a small sector")
-    yield from _classical(generator) if generator.singles == size else _quantum(generator)
+    if not generator.has_blocks:
+        yield from _general(generator)
+    else:
+        yield from _classical(generator) if generator.singles == size else _quantum(generator)
     yield _Bet("direct", _FALLBACK)
 
 

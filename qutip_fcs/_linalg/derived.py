@@ -106,6 +106,8 @@ _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 class AtFrequency(_Derived):
     """The generator minus i times `frequency`, on the pairs of `Complexified`."""
 
+    has_blocks = False
+
     def __init__(self, space: Complexified, frequency: float) -> None:
         base = space.base
         super().__init__(base)

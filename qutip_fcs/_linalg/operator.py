@@ -99,6 +99,8 @@ class Generator(Operator):
     entries: int
     #: The relative error of the entries, if the user supplied them ready-made.
     uncertainty: float = 0.0
+    #: Whether it has a `block_form`.
+    has_blocks = True
 
     @abstractmethod
     def block_form(self) -> BlockForm:

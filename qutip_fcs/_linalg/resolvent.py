@@ -113,7 +113,7 @@ class _SecularInverse:
 
 
 def _solver_at(drazin: Drazin, space: Complexified, frequency: float) -> Callable[..., Array]:
-    """Return a solver for L - i ω, by the back end that suited L; multigrid cannot follow a phase."""
+    """Return a solver for L - i ω, by the back end that suited L, unless that was multigrid."""
     method, record = drazin.record.method, drazin.record
     settings = replace(drazin.settings, preconditioner=None, reuse_patience=None)
     if method == "no-jump":

@@ -5,6 +5,7 @@ from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
+import qutip
 
 from .._errors import ModelError
 from .._typing import Array
@@ -31,11 +32,26 @@ def real_numbers(value: Any, name: str, count: int) -> Array:
     return np.asarray(array.real + np.zeros(count))
 
 
+def is_jump(item: Any) -> bool:
+    """Tell one operator, constant or in a time-dependent form, from a list of several."""
+    if not isinstance(item, tuple | list):
+        return is_matrix(item) or callable(item)
+    if len(item) != 2 or not isinstance(item[0], qutip.Qobj):
+        return False
+    coefficient = item[1]
+    is_array = isinstance(coefficient, np.ndarray) and coefficient.ndim == 1
+    return (
+        is_array
+        or isinstance(coefficient, str)
+        or (callable(coefficient) and not is_matrix(coefficient))
+    )
+
+
 def _is_pair(item: Any) -> bool:
     return (
         isinstance(item, tuple | list)
         and len(item) == 2
-        and is_matrix(item[0])
+        and (is_jump(item[0]) or isinstance(item[0], list))
         and (isinstance(item[1], Number) or (isinstance(item[1], np.ndarray) and not item[1].ndim))
     )
 
@@ -75,7 +91,7 @@ class Current:
     """
 
     def __init__(self, jumps: Any, weights: Any = None, efficiency: Any = 1.0) -> None:
-        items = [jumps] if is_matrix(jumps) or _is_pair(jumps) else jumps
+        items = [jumps] if is_jump(jumps) or _is_pair(jumps) else jumps
         if isinstance(items, str) or not isinstance(items, Sequence | np.ndarray) or not len(items):
             raise ModelError(
                 "`current` must be a jump, a non-empty list of jumps and (jump, weight) pairs, or "
@@ -121,7 +137,7 @@ class Current:
         >>> fcs.cumulants(atom, current=quadrature).noise < 1  # squeezed
         True
         """
-        if not is_matrix(c) or getattr(c, "issuper", False):
+        if not is_jump(c) or getattr(c, "issuper", False):
             raise ModelError(f"`c` must be one collapse operator, got {describe(c)}.")
         current = cls(c, efficiency=efficiency)
         current.phase = float(real_numbers(phase, "phase", 1)[0])

@@ -55,7 +55,7 @@ def _check_hermiticity(superoperator: Entries, dimension: int, name: str) -> Non
         )
 
 
-def _trace_defect(liouvillian: Entries, dimension: int) -> float:
+def trace_defect(liouvillian: Entries, dimension: int) -> float:
     """Return the largest relative leak of a column, beyond rounding; refuse a real one."""
     on_diagonal = liouvillian.rows % (dimension + 1) == 0
     columns, values = liouvillian.columns[on_diagonal], liouvillian.values[on_diagonal]
@@ -83,7 +83,7 @@ class LiouvillianModel(Model):
     def __init__(self, liouvillian: Entries, dimension: int, space: Any) -> None:
         self.dimension, self.space, self.liouvillian = dimension, space, liouvillian
         _memory.require(150.0 * len(liouvillian.values), "working on a copy of the Liouvillian")
-        self.uncertainty = max(EPS, _trace_defect(liouvillian, dimension))
+        self.uncertainty = max(EPS, trace_defect(liouvillian, dimension))
         _check_hermiticity(liouvillian, dimension, "system")
         damping = -liouvillian.values[liouvillian.rows == liouvillian.columns].real
         if damping.sum() <= 4 * EPS * dimension * liouvillian.largest():

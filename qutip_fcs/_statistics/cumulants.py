@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import ModelError
 from .._linalg.drazin import Drazin
+from .._linalg.operator import Jump
 from .._typing import Array
 from .accuracy import Estimate, estimate
 from .counters import Counter, identity
@@ -65,6 +66,16 @@ def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str
         for c in counters
     ]
     return estimate(drazin, terms, wanted)
+
+
+def _only_order(order: int, m: Index) -> Fraction:
+    return Fraction(m[0] == order)
+
+
+def from_derivatives(drazin: Drazin, derivatives: Sequence[Jump]) -> Estimate:
+    """Return as many cumulants as there are derivatives of the tilted generator."""
+    terms = [Term(jump, partial(_only_order, n)) for n, jump in enumerate(derivatives, 1)]
+    return estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
 
 
 def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Array:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceError, ModelError, collected_warnings, warn
+from .._errors import ConvergenceError, ModelError, TruncationWarning, collected_warnings, warn
+from .._heom import heom_cumulants
 from .._options import checked_kind, checked_order, number, read_options
 from .._results import Cumulants
 from .continuation import Continuation, Request, read_problem
@@ -34,6 +35,7 @@ def converge(
     order: int = 2,
     rtol: float = 1e-6,
     kind: str = "ordinary",
+    bath: Any = None,
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
 ) -> Any:
@@ -45,11 +47,13 @@ def converge(
     Parameters
     ----------
     build : function
-        ``build(cutoff)`` returns a `Problem`, or its finished `Cumulants`.
+        ``build(cutoff)`` returns a `Problem`, an ``HEOMSolver``, or finished `Cumulants`.
     cutoffs : list
         At least two rising cutoffs. They may be tuples, to raise several together.
     order, kind, method, options
         As in `cumulants`.
+    bath : tag, optional
+        What to count if `build` returns an ``HEOMSolver``, as in `heom_cumulants`.
     rtol : float
         The largest relative change of any cumulant, from one cutoff to the next.
 
@@ -83,19 +87,25 @@ def converge(
         # Warnings about cutoffs that are then left behind would only mislead.
         with collected_warnings() as caught:
             found = build(cutoff)
-            if not isinstance(found, Cumulants | dict):
+            if hasattr(found, "ados"):
+                if kind != "ordinary":
+                    raise ModelError(f'`kind` must be "ordinary" for a hierarchy, got {kind!r}.')
+                found = heom_cumulants(found, bath=bath, order=order, method=method, options=inner)
+            elif not isinstance(found, Cumulants | dict):
                 found = continuation.solve(found, *read_problem(found))
         results = found if isinstance(found, dict) else {None: found}
         if previous:
             change = max(_change(result, previous[name]) for name, result in results.items())
-            if change <= rtol:
+            # Two depths of a hierarchy can agree while both are too shallow.
+            shallow = any(category is TruncationWarning for _, category in caught)
+            if change <= rtol and not shallow:
                 for name, result in results.items():
                     result.error = result.error + abs(result.values - previous[name].values)
                     result.cutoff = cutoff
                 for warning in caught:
                     warn(*warning)
                 return found
-            history.append(f"{change:.1e} at {cutoff}")
+            history.append(f"{change:.1e} at {cutoff}" + " (too shallow)" * shallow)
         previous = results
     raise ConvergenceError(
         f"The cumulants have not converged in the cutoff: their relative change was "

@@ -1,0 +1,254 @@
+"""A time-dependent Lindblad model, in any form that `mesolve` takes."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+
+from .._errors import ModelError, collected_warnings, warn
+from .._typing import Array
+from . import pulses
+from .current import Current, channels, is_jump
+from .integration import Derivative, integrate
+from .layout import Layout
+from .matrices import Entries, describe, qobj_matrix, read, read_state
+from .system import read_model
+
+#: Takes a time and column-stacked states, one in each row.
+Action = Callable[[float, Array], Array]
+
+# Irrational, so as to miss the zeros and the edges of a drive.
+_FRACTIONS = (np.arange(1, 6) * 0.6180339887498949) % 1
+
+
+class Detection(NamedTuple):
+    action: Action
+    weight: float
+    efficiency: float
+    homodyne: bool
+
+
+@contextmanager
+def core_settings(**changes: Any) -> Iterator[None]:
+    """Change some of QuTiP's settings for a while; `CoreOptions` would reset all the others."""
+    core = qutip.settings.core
+    before = {key: core[key] for key in changes}
+    try:
+        for key, value in changes.items():
+            core[key] = value
+        yield
+    finally:
+        for key, value in before.items():
+            core[key] = value
+
+
+def _sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
+    # The linearity test of `linear_map` needs a tolerance.
+    with core_settings(atol=1e-12):
+        return operator.linear_map(_compressed)
+
+
+def _compressed(qobj: qutip.Qobj) -> qutip.Qobj:
+    """Convert to CSR; QuTiP's own conversion drops small entries."""
+    return qutip.Qobj(sp.csr_matrix(qobj_matrix(qobj)), dims=qobj._dims, superrep=qobj.superrep)
+
+
+def _varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:
+    if isinstance(value, np.ndarray) or sp.issparse(value):
+        matrix = read(value, name).entries.sparse()
+        fitting = space is not None and space.size == matrix.shape[0]
+        value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
+    try:
+        operator = qutip.QobjEvo(value, args=args, tlist=times)
+        operator(float(times[0]))
+    except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
+        raise ModelError(
+            f"`{name}` must be an operator in a form that `mesolve` takes, with its `args`, got "
+            f"{describe(value)}: {type(error).__name__}: {error}"
+        ) from error
+    return operator
+
+
+def _acting(superoperator: qutip.QobjEvo, t: float, states: Array) -> Array:
+    stacked = qutip.data.Dense(np.ascontiguousarray(states).T, copy=False)
+    return np.asarray(superoperator.matmul_data(t, stacked).as_ndarray().T)
+
+
+def _gain(jump: qutip.QobjEvo) -> qutip.QobjEvo:
+    return jump if jump.issuper else qutip.sprepost(jump, jump.dag())
+
+
+def _with_dense_commutator(H: qutip.QobjEvo, rest: Action, t: float, states: Array) -> Array:
+    """Add -i[H, X]: as a superoperator, a dense H would have the cube of its size in entries."""
+    h = H(t).full().T
+    transposed = states.reshape(len(states), *h.shape)
+    return np.asarray(
+        rest(t, states) - 1j * (transposed @ h - h @ transposed).reshape(states.shape)
+    )
+
+
+class DrivenModel:
+    """The generator and the counting terms, checked at sample times of the span `times`."""
+
+    def __init__(
+        self,
+        H: Any,
+        c_ops: Any,
+        current: Current,
+        args: Any,
+        times: Array,
+        options: Mapping[str, Any],
+    ) -> None:
+        if args is not None and not isinstance(args, Mapping):
+            raise ModelError(f"`args` must be a dict, got {describe(args)}.")
+        c_ops = [] if c_ops is None else [c_ops] if is_jump(c_ops) else c_ops
+        if not isinstance(c_ops, list | tuple):
+            raise ModelError(
+                f"`c_ops` must be a list of collapse operators, got {describe(c_ops)}."
+            )
+        self._options, self._span = options, (float(times[0]), float(times[-1]))
+        # QuTiP merges terms that are equal to within `atol`, whatever their units.
+        with core_settings(atol=0.0):
+            self._system = _varying(H, "H", None, args, times)
+            dims = self._system._dims[0]
+            self.space = dims.oper[0] if self._system.issuper else dims
+            convert = partial(_varying, space=self.space, args=args, times=times)
+            self._c_ops = [convert(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
+            self._jumps = [convert(jump, "current") for jump in current.jumps]
+        self.dimension = int(self.space.size)
+        self._operators = [self._system, *self._c_ops, *self._jumps]
+        self.constant = all(operator.isconstant for operator in self._operators)
+        self._pulses = pulses.find_pulses([self._system, *self._c_ops], times)
+        self._check(current)
+        with core_settings(atol=0.0):
+            self.generator = self._generator()
+            self.detections = self._detections(current)
+
+    def _sample_times(self) -> Array:
+        start, end = self._span
+        centres = self._pulses.mean(axis=1)
+        some = centres[:: max(len(centres) // 8, 1)]
+        return np.concatenate(
+            [start + (end - start) * _FRACTIONS[: 1 if self.constant else None], some]
+        )
+
+    def _check(self, current: Current) -> None:
+        """Put the model, frozen at each sample time, through the checks of a constant one."""
+        for operator in (self._system, *self._c_ops):
+            read(operator(self._span[0]), "H" if operator is self._system else "c_ops")
+        with collected_warnings() as caught:
+            for t in self._sample_times():
+                c_ops, jumps = ([op(t) for op in ops] for ops in (self._c_ops, self._jumps))
+                if c_ops and not self.constant:
+                    # The dissipation may be off at this time. The identity does nothing, and
+                    # keeps the model from being refused for that.
+                    off = not any(len(read(c, "c_ops").entries.values) for c in c_ops)
+                    c_ops = [qutip.qeye(self.space)] if off else c_ops
+                frozen = Current(jumps, current.weights, current.efficiency)
+                frozen.phase = current.phase
+                read_model(self._system(t), c_ops).counted(channels(frozen))
+        for warning in caught[:1]:
+            warn(*warning)
+
+    def _generator(self) -> Action:
+        H, d = self._system, self.dimension
+        c_ops = [_sparse(c) for c in self._c_ops]
+        filled = len(Entries.of(qobj_matrix(H(float(self._sample_times()[0])))).values)
+        if H.issuper:
+            return partial(_acting, _sparse(H))
+        if d < 20 or filled < 0.15 * d * d:
+            return partial(_acting, qutip.liouvillian(_sparse(H), c_ops))
+        return partial(_with_dense_commutator, H, partial(_acting, qutip.liouvillian(None, c_ops)))
+
+    def _detections(self, current: Current) -> list[Detection]:
+        jumps = [_sparse(jump) for jump in self._jumps]
+        if current.phase is not None:
+            c = jumps[0] * np.exp(-1j * current.phase)
+            action = partial(_acting, qutip.spre(c) + qutip.spost(c.dag()))
+            return [Detection(action, 1.0, float(current.efficiency[0]), homodyne=True)]
+        groups: dict[tuple[float, float], list[qutip.QobjEvo]] = {}
+        for jump, *key in zip(jumps, current.weights, current.efficiency, strict=True):
+            if all(key):
+                groups.setdefault((float(key[0]), float(key[1])), []).append(_gain(jump))
+        return [
+            Detection(partial(_acting, sum(gains[1:], gains[0])), *key, homodyne=False)
+            for key, gains in groups.items()
+        ]
+
+    def read_state(self, rho0: Any) -> Array:
+        """Return an initial state, column-stacked."""
+        raw = self.space.as_list() == [self.dimension] and not hasattr(self.space, "idx2state")
+        matrix = read_state(rho0, "rho0", self.dimension, None if raw else self.space)
+        matrix = matrix.toarray() if sp.issparse(matrix) else matrix
+        least = np.linalg.eigvalsh(matrix).min()
+        if abs(matrix - matrix.conj().T).max() > 1e-9 or least < -1e-7:
+            raise ModelError(
+                f"`rho0` must be a ket, or a Hermitian matrix with no negative eigenvalue, got "
+                f"{describe(rho0)} whose least eigenvalue is {least:.2g}."
+            )
+        return np.asarray(matrix.ravel(order="F"))
+
+    def write_state(self, stacked: Array) -> qutip.Qobj:
+        matrix = stacked.reshape((self.dimension,) * 2, order="F")
+        return qutip.Qobj(matrix, dims=[self.space, self.space])
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(
+            self.dimension, np.arange(self.dimension), *np.triu_indices(self.dimension, 1)
+        )
+
+    def pack(self, stacked: Array) -> Array:
+        """Return a Hermitian state as a real vector, with its populations first."""
+        return self._layout.pack(stacked.reshape((self.dimension,) * 2, order="F"))
+
+    def unpack(self, x: Array) -> Array:
+        return np.asarray(self._layout.unpack(x).ravel(order="F"))
+
+    def hamiltonian_and_jumps(self, t: float) -> tuple[Array, list[Array]] | None:
+        """Return them as dense matrices, unless the model has superoperators."""
+        if any(operator.issuper for operator in (self._system, *self._c_ops)):
+            return None
+        return self._system(t).full(), [c(t).full() for c in self._c_ops]
+
+    def hamiltonian_times(self, t: float, kets: Array) -> Array:
+        """Multiply each row of `kets` by the Hamiltonian."""
+        return _acting(self._system, t, kets)
+
+    def integrate(
+        self, derivative: Derivative, y: Array, times: Array, rtol: float, atol: float
+    ) -> Iterator[Array]:
+        """Yield y at each of the times, which span the model's own."""
+        whole = [pulses.Segment(self._span[1], np.inf)]
+        segments = whole if self.constant else pulses.segments(self._pulses, *self._span)
+        # LSODA turns implicit when a long run becomes stiff, at the price of a dense Jacobian.
+        default = "lsoda" if self.constant and len(y) <= 400 else "vern7"
+        options = {"method": default, "nsteps": 10**9, "rtol": rtol, "atol": atol, **self._options}
+        return integrate(derivative, y, times, segments, options)
+
+    def check_period(self) -> None:
+        """Refuse a model that does not repeat after its span, which starts at 0."""
+        period, defined = self._span[1], pulses.last_defined(self._operators)
+        starts = np.append(self._sample_times(), period * (np.arange(1, 24) * 2**0.5 % 1))
+        starts = starts[starts + period <= defined]
+        if defined < period * (1 - 1e-9):
+            raise ModelError(
+                f"`H` must be defined up to `T` = {period:g}, got times up to {defined:g}."
+            )
+        parts = np.random.default_rng(0).standard_normal((2, 1, self.dimension**2))
+        probe = parts[0] + 1j * parts[1]
+        for action in (self.generator, *(detection.action for detection in self.detections)):
+            images = [action(t, probe) for t in (*period * _FRACTIONS, *starts)]
+            varying = max(float(np.linalg.norm(image - images[0])) for image in images)
+            allowed = 1e-7 * varying + 1e-12 * float(np.linalg.norm(images[0]))
+            for t, image in zip(starts, images[len(_FRACTIONS) :], strict=True):
+                if (gap := float(np.linalg.norm(action(t + period, probe) - image))) > allowed:
+                    raise ModelError(
+                        f"`H`, `c_ops` and `current` must have the period `T` = {period:g}, but "
+                        f"at t = {t:.3g} and t + T they differ by {gap / max(varying, gap):.1g} "
+                        "of the drive. For an angular frequency w, T = 2 pi / w."
+                    )
