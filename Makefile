@@ -3,7 +3,7 @@ PYTHON = python3
 VENV = .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint format
+.PHONY: demo test lint format docs tutorials jupyter
 
 demo: $(VENV)/.installed-plot
 	$(BIN)/python tutorials/demo.py
@@ -19,6 +19,15 @@ lint: $(VENV)/.installed-dev
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
+
+tutorials: $(VENV)/.installed-tutorials
+	$(BIN)/python tutorials/run.py $(ARGS)
+
+jupyter: $(VENV)/.installed-jupyter
+	$(BIN)/jupyter lab tutorials
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

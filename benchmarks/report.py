@@ -14,7 +14,13 @@ Cases = dict[tuple[str, int], dict[str, Row]]
 
 
 def duration(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+    return (
+        f"{1e3 * seconds:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+        if seconds < 999
+        else f"{seconds:,.0f} s"
+    )
 
 
 def line(row: Row) -> str:
@@ -80,6 +86,15 @@ def _backends(cases: Cases, *, tuned: bool) -> str:
     return table([*head, *others], body)
 
 
+def comparison(row: Row) -> list[str]:
+    ours, theirs = row["ours"], row.get("baseline")
+    cells = [row["label"], _cell(ours), row["baseline label"], _cell(theirs), ""]
+    if theirs and "seconds" in theirs and "seconds" in ours:
+        scaled = theirs["seconds"] * theirs["values"][0]
+        cells[3:] = duration(scaled), f"{scaled / ours['seconds']:,.0f}"
+    return cells
+
+
 def _agreement(rows: list[Row]) -> str:
     groups = {"our other back ends": (*BACKENDS, *VARIANTS), "the yardstick": ("yardstick",)}
     worst = [
@@ -102,6 +117,10 @@ def write(results: dict[str, Any]) -> None:
         "targets": _targets(cases),
         "tuned": _backends(cases, tuned=True),
         "unseen": _backends(cases, tuned=False),
+        "others": table(
+            ["Case", "Time", "Baseline", "Its time", "Ratio"],
+            list(map(comparison, results["others"])),
+        ),
         "agreement": _agreement(results["rows"]),
         "first calls": table(
             ["First call", "Quantum dot", "then `jc 40`", "then `ising 6`"], first

@@ -1,7 +1,7 @@
 """The benchmark suite. Run it with nothing else running, on Linux or macOS.
 
 python benchmarks/run.py              everything; rewrites docs/performance.md and its plots
-python benchmarks/run.py jc ising     some families; prints only
+python benchmarks/run.py jc ising     some families, or "other"; prints only
 python benchmarks/run.py --quick      the smallest cases, checking agreement only
 """
 
@@ -22,7 +22,10 @@ import measure
 import numpy as np
 import report
 import workloads
+from comparisons import COMPARISONS, Comparison
 from workloads import CONTENDERS, FAMILIES, applies, task
+
+import qutip_fcs as fcs
 
 # The yardstick solves only to a residual of 1e-8, and QuTiP to less.
 AGREEMENT = {"yardstick": 1e-4, "qutip": 1e-4}
@@ -65,6 +68,8 @@ def warm_up() -> None:
         for contender in workloads.BACKENDS:
             task(contender, name, size)()
     task("yardstick", "jc", 3)()
+    cavity = fcs.gallery.jaynes_cummings(20)
+    fcs.FCSSolver(cavity).scgf(cavity.current, [0.1])
 
 
 def time_family(name: str, sizes: tuple[int, ...]) -> list[dict[str, Any]]:
@@ -92,6 +97,15 @@ def time_family(name: str, sizes: tuple[int, ...]) -> list[dict[str, Any]]:
     return rows
 
 
+def time_comparison(case: Comparison) -> dict[str, Any]:
+    row = {"label": case.label, "baseline label": case.baseline_label}
+    row["ours"] = measure.measure(case.ours, 600, 10 * GIGABYTE)
+    if case.baseline:
+        row["baseline"] = measure.measure(case.baseline, 90, 20 * GIGABYTE)
+    print(" | ".join(report.comparison(row)), flush=True)
+    return row
+
+
 def is_wrong(row: dict[str, Any]) -> bool:
     if "failure" in row:
         return row["contender"] == "auto"
@@ -102,7 +116,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("families", nargs="*", help=", ".join(FAMILIES))
+    parser.add_argument("families", nargs="*", help=", ".join([*FAMILIES, "other"]))
     parser.add_argument(
         "--quick", action="store_true", help="check agreement on the smallest cases"
     )
@@ -110,7 +124,7 @@ def main() -> int:
         "--report", action="store_true", help="redo the page from the last full run"
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.families) - set(FAMILIES):
+    if unknown := set(arguments.families) - {*FAMILIES, "other"}:
         parser.error(f"unknown families: {', '.join(sorted(unknown))}")
     if arguments.report:
         report.write(json.loads(RESULTS.read_text()))
@@ -119,11 +133,12 @@ def main() -> int:
         measure.MOST_REPEATS = 1
     warnings.simplefilter("ignore", DeprecationWarning)
     warm_up()
-    rows = []
-    for name in arguments.families or FAMILIES:
+    rows, chosen = [], arguments.families or [*FAMILIES, *["other"] * (not arguments.quick)]
+    others = [time_comparison(case) for case in COMPARISONS if "other" in chosen]
+    for name in (name for name in chosen if name in FAMILIES):
         rows += time_family(name, FAMILIES[name].sizes[: 1 if arguments.quick else None])
     if not (arguments.quick or arguments.families):
-        results = {"rows": rows, "first calls": first_calls(), **environment()}
+        results = {"rows": rows, "others": others, "first calls": first_calls(), **environment()}
         RESULTS.parent.mkdir(exist_ok=True)
         RESULTS.write_text(json.dumps(results, indent=1))
         report.write(results)

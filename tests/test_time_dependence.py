@@ -82,6 +82,30 @@ def test_a_short_pi_pulse_emits_one_photon(form):
     assert 1e-4 < found.probabilities[1, 2] < 2e-3
 
 
+@pytest.mark.parametrize("width", np.logspace(-4, -1.5, 6))
+def test_the_mean_after_a_gaussian_pulse_of_any_width(width):
+    H, args = [[qutip.sigmax(), gaussian]], {"centre": 3.0, "width": width}
+    found = fcs.transient_cumulants(H, EMPTY, [0, 30], [d], current=d, args=args)
+    t, tight = 3 + width * np.linspace(-8, 8, 801), {"atol": 1e-13, "rtol": 1e-11}
+    p = qutip.mesolve(H, EMPTY, t, [d], e_ops=[d.dag() * d], args=args, options=tight).expect[0]
+    expected = (p[1:] + p[:-1]) @ np.diff(t) / 2 + p[-1]
+    assert found.values[1, 0] == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_cavity_in_the_lab_frame_emits_poisson_light():
+    a, w = qutip.destroy(14), 2 * np.pi
+    H = [
+        w * a.dag() * a,
+        [0.3 * a, lambda t: np.exp(1j * w * t)],
+        [0.3 * a.dag(), lambda t: np.exp(-1j * w * t)],
+    ]
+    assert fcs.floquet_cumulants(H, 1.0, [a], current=a).values == pytest.approx(
+        [0.36, 0.36], rel=1e-8
+    )
+    found = fcs.distribution(H, qutip.coherent(14, -0.6j), [0, 2.3], [a], current=a)
+    assert found.probabilities[1] == pytest.approx(stats.poisson.pmf(found.counts, 0.828), abs=1e-8)
+
+
 def test_two_photon_probability_of_a_square_pulse():
     # To first order in its length T, a π pulse gives two photons with probability γT/8.
     H = [qutip.sigmax(), lambda t: np.pi / 2 / 0.01 * (t < 0.01)]

@@ -13,6 +13,7 @@ from .._errors import ModelError, collected_warnings, warn
 from .._typing import Array
 from . import pulses
 from .current import Current, channels, is_jump
+from .frame import Frame, fast_energies
 from .integration import Derivative, integrate
 from .layout import Layout
 from .matrices import Entries, describe, qobj_matrix, read, read_state
@@ -220,15 +221,33 @@ class DrivenModel:
         return _acting(self._system, t, kets)
 
     def integrate(
-        self, derivative: Derivative, y: Array, times: Array, rtol: float, atol: float
+        self,
+        derivative: Derivative,
+        y: Array,
+        times: Array,
+        rtol: float,
+        atol: float,
+        *,
+        states: int,
     ) -> Iterator[Array]:
-        """Yield y at each of the times, which span the model's own."""
+        """Yield y, which starts with `states` density matrices, at times within the span."""
         whole = [pulses.Segment(self._span[1], np.inf)]
         segments = whole if self.constant else pulses.segments(self._pulses, *self._span)
         # LSODA turns implicit when a long run becomes stiff, at the price of a dense Jacobian.
         default = "lsoda" if self.constant and len(y) <= 400 else "vern7"
         options = {"method": default, "nsteps": 10**9, "rtol": rtol, "atol": atol, **self._options}
-        return integrate(derivative, y, times, segments, options)
+        if self._energies is None or not states:
+            return integrate(derivative, y, times, segments, options)
+        frame = Frame(self._energies, states, float(times[0]))
+        path = integrate(partial(frame.derivative, derivative), y, times, segments, options)
+        return map(frame.to_lab, times, path)
+
+    @cached_property
+    def _energies(self) -> Array | None:
+        # A constant model comes to rest in the lab frame, which allows the longest steps of all.
+        if self._system.issuper or self.constant:
+            return None
+        return fast_energies([read(self._system(t), "H").entries for t in self._sample_times()])
 
     def check_period(self) -> None:
         """Refuse a model that does not repeat after its span, which starts at 0."""

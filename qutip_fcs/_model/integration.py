@@ -55,7 +55,8 @@ def integrate(
         if end <= now or not pending:
             continue
         limit = min(max_step, options.get("max_step") or np.inf)
-        settings = {**options, "max_step": limit if limit < np.inf else 0}
+        # A step beyond the segment, interpolated back, could sample a pulse that it never checked.
+        settings = {**options, "max_step": limit if limit < np.inf else 0, "interpolate": False}
         integrator = kind(
             equation, {key: settings[key] for key in kind.integrator_options if key in settings}
         )

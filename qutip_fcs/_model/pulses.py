@@ -81,6 +81,8 @@ def find_pulses(operators: Sequence[qutip.QobjEvo], times: Array) -> Array:
 def segments(pulses: Array, start: float, end: float) -> list[Segment]:
     """Split a time span so that the steps are short around each pulse, and only there."""
     widest, widths = _WIDEST * (end - start), pulses[:, 1] - pulses[:, 0]
+    # A second, wider zone takes in the tails, which a long step would also miss.
+    pulses, widths = np.tile(pulses, (2, 1)), np.concatenate([widths, 4 * widths])
     zones = np.clip(pulses + widths[:, None] * [-1, 1], start, end)
     edges = np.unique(np.concatenate([[start, end], zones.ravel()]))
     steps = np.full(len(edges) - 1, widest)

@@ -86,7 +86,7 @@ class _Transform:
             )
             stops = np.array([start, *times[rows], end])
             path = self._dynamics.integrate(
-                derivative, states.ravel(), stops, tolerance, 0.01 * tolerance
+                derivative, states.ravel(), stops, tolerance, 0.01 * tolerance, states=len(alive)
             )
             for row, y in zip([None, *rows, None], path, strict=True):
                 states = y.reshape(len(alive), -1)

@@ -44,7 +44,8 @@ class _Secular:
 
         start = np.eye(d, dtype=complex).ravel()
         path = [
-            y.reshape(d, d).T for y in dynamics.integrate(schroedinger, start, times, 1e-9, 1e-11)
+            y.reshape(d, d).T
+            for y in dynamics.integrate(schroedinger, start, times, 1e-7, 1e-9, states=0)
         ]
         triangle, self._basis = la.schur(path[-1], output="complex")
         transfers, elastic = np.zeros((d, d)), np.zeros((d, d), complex)
@@ -79,7 +80,7 @@ class _Shooting:
         _memory.require(6000.0 * size, f"the Krylov basis for {size:,} unknowns")
         self._secular = _Secular(dynamics, period) if dynamics.hamiltonian_and_jumps(0.0) else None
         self.uniform = (np.arange(size) < self._head) / self._head
-        self.gauge, self.steps, self._tolerance = self.uniform, 0, 1e-9
+        self.gauge, self.steps, self._tolerance = self.uniform, 0, 1e-8
         rough = self._inverse(self.uniform)
         if norm(rough) < 1e3 * abs(rough[: self._head].sum()):
             self.gauge = rough / rough[: self._head].sum()
@@ -107,7 +108,7 @@ class _Shooting:
             return np.asarray(dynamics.generator(t, y[None])[0])
 
         atol = self._tolerance / dynamics.dimension
-        *_, end = dynamics.integrate(derivative, start, self._span, self._tolerance, atol)
+        *_, end = dynamics.integrate(derivative, start, self._span, self._tolerance, atol, states=1)
         return self._traceless(length * dynamics.pack(end - start))
 
     def attempt(self, b: Array, rtol: float) -> Solution:
@@ -135,7 +136,7 @@ class _Shooting:
         probe /= norm(probe)
         solution = self.attempt(probe, 1e-3 / self._head)
         amplification = norm(solution.x) * self._head
-        if not (solution.converged and amplification < 1e4):
+        if not (solution.converged and amplification < 1e3):
             self._tolerance = 1e-12
             self._gmres = GMRES(self._noise, min(len(probe), 300))
             mode = probe - self.attempt(self._apply(probe), 1e-11).x
@@ -170,7 +171,7 @@ def floquet_cumulants(
     def one_period(orders: int) -> tuple[Array, Array]:
         equation = CumulantEquation(dynamics, orders)
         start, atol = equation.join(states[:orders]), 0.01 * tolerance * smallest
-        *_, end = dynamics.integrate(equation, start, span, tolerance, atol)
+        *_, end = dynamics.integrate(equation, start, span, tolerance, atol, states=orders)
         return equation.split(end)
 
     reduction = min(max(0.1 * rtol, 1e-7), 1e-4)

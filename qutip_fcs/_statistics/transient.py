@@ -67,7 +67,12 @@ def transient_cumulants(
         smallest = 1.0 if previous is None else min(max(natural_sizes(previous).min(), 1e-14), 1.0)
         derivative = reporting(equation, times, progress, "Cumulants")
         path = dynamics.integrate(
-            derivative, equation.join(states), times, tolerance, 0.01 * tolerance * smallest
+            derivative,
+            equation.join(states),
+            times,
+            tolerance,
+            0.01 * tolerance * smallest,
+            states=equation.order,
         )
         values = np.array([equation.split(y)[1] for y in path])
         progress("Cumulants", 1.0)
