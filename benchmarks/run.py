@@ -1,7 +1,8 @@
 """The benchmark suite. Run it with nothing else running, on Linux or macOS.
 
 python benchmarks/run.py              everything; rewrites docs/performance.md and its plots
-python benchmarks/run.py jc ising     some families, or "other"; prints only
+python benchmarks/run.py jc ising     only these families, or "other"
+python benchmarks/run.py --report     rewrite the page from the latest run of each family
 python benchmarks/run.py --quick      the smallest cases, checking agreement only
 """
 
@@ -31,7 +32,8 @@ import qutip_fcs as fcs
 AGREEMENT = {"yardstick": 1e-4, "qutip": 1e-4}
 OUR_AGREEMENT = 2e-8
 GIGABYTE = 1e9
-RESULTS = Path(__file__).parent / "output" / "results.json"
+RESULTS = Path(__file__).parent / "output" / "suite"
+PARTS = [*FAMILIES, "other"]
 
 FIRST_CALL = """
 import time, qutip_fcs as fcs
@@ -112,36 +114,45 @@ def is_wrong(row: dict[str, Any]) -> bool:
     return not row["difference"] <= AGREEMENT.get(row["contender"], OUR_AGREEMENT)
 
 
+def write_report() -> None:
+    saved = {name: json.loads((RESULTS / f"{name}.json").read_text()) for name in PARTS}
+    rows = [row for name in FAMILIES for row in saved[name]]
+    report.write(
+        {"rows": rows, "others": saved["other"], "first calls": first_calls(), **environment()}
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("families", nargs="*", help=", ".join([*FAMILIES, "other"]))
+    parser.add_argument("families", nargs="*", help=", ".join(PARTS))
     parser.add_argument(
         "--quick", action="store_true", help="check agreement on the smallest cases"
     )
-    parser.add_argument(
-        "--report", action="store_true", help="redo the page from the last full run"
-    )
+    parser.add_argument("--report", action="store_true", help="only rewrite the page")
     arguments = parser.parse_args()
-    if unknown := set(arguments.families) - {*FAMILIES, "other"}:
+    if unknown := set(arguments.families) - set(PARTS):
         parser.error(f"unknown families: {', '.join(sorted(unknown))}")
     if arguments.report:
-        report.write(json.loads(RESULTS.read_text()))
+        write_report()
         return 0
     if arguments.quick:
         measure.MOST_REPEATS = 1
     warnings.simplefilter("ignore", DeprecationWarning)
     warm_up()
-    rows, chosen = [], arguments.families or [*FAMILIES, *["other"] * (not arguments.quick)]
-    others = [time_comparison(case) for case in COMPARISONS if "other" in chosen]
-    for name in (name for name in chosen if name in FAMILIES):
-        rows += time_family(name, FAMILIES[name].sizes[: 1 if arguments.quick else None])
+    rows = []
+    for name in arguments.families or (FAMILIES if arguments.quick else PARTS):
+        if name == "other":
+            part = [time_comparison(case) for case in COMPARISONS]
+        else:
+            part = time_family(name, FAMILIES[name].sizes[: 1 if arguments.quick else None])
+            rows += part
+        if not arguments.quick:
+            RESULTS.mkdir(parents=True, exist_ok=True)
+            (RESULTS / f"{name}.json").write_text(json.dumps(part, indent=1))
     if not (arguments.quick or arguments.families):
-        results = {"rows": rows, "others": others, "first calls": first_calls(), **environment()}
-        RESULTS.parent.mkdir(exist_ok=True)
-        RESULTS.write_text(json.dumps(results, indent=1))
-        report.write(results)
+        write_report()
     wrong = [row for row in rows if is_wrong(row)]
     for row in wrong:
         print("WRONG:", report.line(row))
