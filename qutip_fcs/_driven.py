@@ -11,8 +11,9 @@ from . import _memory
 from ._driven_results import Distribution, TransientCumulants
 from ._errors import ModelError
 from ._model.current import as_current
-from ._model.driven import DrivenModel, core_settings
+from ._model.driven import DrivenModel
 from ._model.integration import integrators
+from ._model.varying import core_settings
 from ._options import checked_order, integer, known_options, number, one_of, real_list
 from ._progress import reporter
 from ._requests import unpack_problem

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import _memory
-from ._errors import FCSError, ModelError, TruncationWarning, collected_warnings, warn
+from ._errors import FCSError, ModelError, ModelWarning, TruncationWarning, collected_warnings, warn
 from ._model.hierarchy import HierarchyModel
 from ._model.matrices import describe
 from ._model.model import Counted
@@ -67,6 +67,13 @@ def _at_depth(
         prepared.build(terms)
         result: Cumulants = solve_cumulants(prepared, terms, order, "ordinary", began)
         return result
+    if model.hierarchy.system_dissipates_through(counted):
+        warn(
+            "The system's Liouvillian dissipates through the coupling operator of `bath`, and that "
+            "heat is not counted. If it is the bath's terminator, the result is wrong: leave it "
+            "out, and use more exponents.",
+            ModelWarning,
+        )
     terms = [Counted([J], 1.0, 1.0) for J in model.hierarchy.heat_derivatives(counted)[:order]]
     prepared.build(terms)
     return prepared.result(
@@ -125,6 +132,8 @@ def heom_cumulants(
     -----
     TruncationWarning
         If the depth is below twice the order, and its last tiers still matter.
+    ModelWarning
+        If heat is counted, and the system seems to include the bath's terminator.
 
     Examples
     --------

@@ -135,6 +135,15 @@ def junction(kind, strength, temperatures, depth, terms, couplings=(sx, sx)):
     return heom.HEOMSolver(0.5 * sz, baths, depth), environments
 
 
+def test_a_terminator_warns_when_heat_is_counted():
+    baths = [heom.DrudeLorentzBath(sx, 0.02, 2.0, T, 1, tag=T) for T in (2, 1)]
+    system = qutip.liouvillian(0.5 * sz) + sum(bath.terminator()[1] for bath in baths)
+    with pytest.warns(fcs.ModelWarning, match="terminator"):
+        fcs.heom_cumulants(heom.HEOMSolver(system, baths, 4), bath=2)
+    dephased = qutip.liouvillian(0.5 * sz, [0.1 * sz])
+    assert fcs.heom_cumulants(heom.HEOMSolver(dephased, baths, 4), bath=2).mean > 0
+
+
 def test_mean_heat_is_that_of_the_auxiliary_operators():
     solver, _ = junction("drude", 0.1, (2.0, 1.0), 4, 1)
     rho, ados = solver.steady_state()

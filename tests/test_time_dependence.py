@@ -113,6 +113,64 @@ def test_two_photon_probability_of_a_square_pulse():
     assert found.probabilities[1, 2] == pytest.approx(0.01 / 8, rel=0.01)
 
 
+SQUARE = 7.3, 7.3 + np.pi / 1000
+
+
+def square(t):
+    return 500.0 * (SQUARE[0] < t < SQUARE[1])
+
+
+def mean_count(pieces):
+    """Photons from an atom under constant drives (amplitude, duration), by matrix exponentials."""
+    state = np.array([1, 0, 0, 0, 0], complex)
+    for amplitude, duration in pieces:
+        generator = np.zeros((5, 5), complex)
+        generator[:4, :4] = qutip.liouvillian(amplitude * qutip.sigmax(), [d]).full()
+        generator[4, 3] = 1
+        state = la.expm(generator * duration) @ state
+    return state[4].real
+
+
+@pytest.mark.parametrize("form", ["function", "steps", "operator", "unseen"])
+def test_a_late_square_pulse(form, monkeypatch):
+    H, tlist = [qutip.sigmax(), square], [0, 7.301, 20]
+    if form == "steps":
+        H = qutip.QobjEvo([H[0], np.array([0, 500.0, 0, 0])], tlist=[0, *SQUARE, 20], order=0)
+    elif form == "operator":
+        H = qutip.QobjEvo(lambda t: square(t) * qutip.sigmax())
+    elif form == "unseen":
+        monkeypatch.setattr("qutip_fcs._model.pulses._switches", lambda *_: [])
+    result = fcs.transient_cumulants(H, EMPTY, tlist, [d], current=d)
+    expected = mean_count([(500, SQUARE[1] - SQUARE[0]), (0, 20 - SQUARE[1])])
+    assert result.values[-1, 0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_drive_in_any_units(unit):
+    H = [qutip.Qobj(unit * qutip.sigmax().full()), lambda t: 1.0 + (unit * t > 1)]
+    c = qutip.Qobj(unit**0.5 * d.full())
+    result = fcs.transient_cumulants(H, EMPTY, [0, 3 / unit], [c], current=c)
+    assert result.values[-1, 0] == pytest.approx(mean_count([(1, 1), (2, 2)]), rel=1e-9)
+
+
+def test_a_dissipator_among_the_collapse_operators():
+    c_ops = [qutip.lindblad_dissipator(d)]
+    result = fcs.transient_cumulants(qutip.sigmax(), EMPTY, [0, 3], c_ops, current=d)
+    assert result.values[-1, 0] == pytest.approx(mean_count([(1, 3)]), rel=1e-9)
+
+
+def test_a_dark_state_counts_nothing():
+    turn = qutip.rand_unitary([2, 2], seed=1)
+    c = turn * ((d & qutip.qeye(2)) + (qutip.qeye(2) & d)) * turn.dag()
+    singlet = turn * qutip.singlet_state()
+    finite = fcs.transient_cumulants(c + c.dag(), singlet, [0, 5], [c], current=c)
+    H = [qutip.sigmaz(), lambda t: np.cos(t)]
+    periodic = fcs.floquet_cumulants(H, 2 * np.pi, [d], current=d)
+    for result in (finite, periodic):
+        assert (abs(result.values) <= result.error).all()
+        assert result.error.max() < 1e-12
+
+
 def test_the_grid_of_an_interpolated_coefficient_can_be_read():
     grid = np.array([0, 0.5, 2.0])
     assert grid_of(qutip.coefficient(grid**2, tlist=grid, order=1)).tolist() == grid.tolist()
@@ -226,6 +284,9 @@ def test_progress(capsys):
 
 
 DRIVEN = [qutip.sigmaz(), [qutip.sigmax(), lambda t: np.cos(1.0 * t)]]
+FEEDBACK = qutip.QobjEvo(
+    [qutip.sigmax(), lambda t, n: 1 - n], args={"n": qutip.MESolver.ExpectFeedback(d.dag() * d)}
+)
 
 
 @pytest.mark.parametrize(
@@ -254,6 +315,7 @@ DRIVEN = [qutip.sigmaz(), [qutip.sigmax(), lambda t: np.cos(1.0 * t)]]
         (lambda: fcs.distribution(DRIVEN, EMPTY, [0, 1], current=d), "dissipation"),
         (lambda: fcs.distribution([d, lambda t: t], EMPTY, [0, 1], [d], current=d), "Hermitian"),
         (lambda: fcs.distribution([d, lambda t, w: w], EMPTY, [0, 1], [d], current=d), "`args`"),
+        (lambda: fcs.distribution(FEEDBACK, EMPTY, [0, 1], [d], current=d), "feedback"),
         (lambda: fcs.distribution(DRIVEN, qutip.basis(3), [0, 1], [d], current=d), "`rho0`"),
         (
             lambda: fcs.distribution(DRIVEN, qutip.qdiags([2, -1], 0), [0, 1], [d], current=d),

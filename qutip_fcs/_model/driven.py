@@ -1,7 +1,6 @@
 """A time-dependent Lindblad model, in any form that `mesolve` takes."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from .integration import Derivative, integrate
 from .layout import Layout
 from .matrices import Entries, describe, qobj_matrix, read, read_state
 from .system import read_model
+from .varying import as_sparse, core_settings, read_varying
 
 #: Takes a time and column-stacked states, one in each row.
 Action = Callable[[float, Array], Array]
@@ -31,47 +31,6 @@ class Detection(NamedTuple):
     weight: float
     efficiency: float
     homodyne: bool
-
-
-@contextmanager
-def core_settings(**changes: Any) -> Iterator[None]:
-    """Change some of QuTiP's settings for a while; `CoreOptions` would reset all the others."""
-    core = qutip.settings.core
-    before = {key: core[key] for key in changes}
-    try:
-        for key, value in changes.items():
-            core[key] = value
-        yield
-    finally:
-        for key, value in before.items():
-            core[key] = value
-
-
-def _sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
-    # The linearity test of `linear_map` needs a tolerance.
-    with core_settings(atol=1e-12):
-        return operator.linear_map(_compressed)
-
-
-def _compressed(qobj: qutip.Qobj) -> qutip.Qobj:
-    """Convert to CSR; QuTiP's own conversion drops small entries."""
-    return qutip.Qobj(sp.csr_matrix(qobj_matrix(qobj)), dims=qobj._dims, superrep=qobj.superrep)
-
-
-def _varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:
-    if isinstance(value, np.ndarray) or sp.issparse(value):
-        matrix = read(value, name).entries.sparse()
-        fitting = space is not None and space.size == matrix.shape[0]
-        value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
-    try:
-        operator = qutip.QobjEvo(value, args=args, tlist=times)
-        operator(float(times[0]))
-    except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
-        raise ModelError(
-            f"`{name}` must be an operator in a form that `mesolve` takes, with its `args`, got "
-            f"{describe(value)}: {type(error).__name__}: {error}"
-        ) from error
-    return operator
 
 
 def _acting(superoperator: qutip.QobjEvo, t: float, states: Array) -> Array:
@@ -114,16 +73,16 @@ class DrivenModel:
         self._options, self._span = options, (float(times[0]), float(times[-1]))
         # QuTiP merges terms that are equal to within `atol`, whatever their units.
         with core_settings(atol=0.0):
-            self._system = _varying(H, "H", None, args, times)
+            self._system = read_varying(H, "H", None, args, times)
             dims = self._system._dims[0]
             self.space = dims.oper[0] if self._system.issuper else dims
-            convert = partial(_varying, space=self.space, args=args, times=times)
+            convert = partial(read_varying, space=self.space, args=args, times=times)
             self._c_ops = [convert(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
             self._jumps = [convert(jump, "current") for jump in current.jumps]
         self.dimension = int(self.space.size)
         self._operators = [self._system, *self._c_ops, *self._jumps]
         self.constant = all(operator.isconstant for operator in self._operators)
-        self._pulses = pulses.find_pulses([self._system, *self._c_ops], times)
+        self._features = pulses.find_features([self._system, *self._c_ops], times)
         self._check(current)
         with core_settings(atol=0.0):
             self.generator = self._generator()
@@ -131,7 +90,7 @@ class DrivenModel:
 
     def _sample_times(self) -> Array:
         start, end = self._span
-        centres = self._pulses.mean(axis=1)
+        centres = self._features.pulses.mean(axis=1)
         some = centres[:: max(len(centres) // 8, 1)]
         return np.concatenate(
             [start + (end - start) * _FRACTIONS[: 1 if self.constant else None], some]
@@ -157,16 +116,20 @@ class DrivenModel:
 
     def _generator(self) -> Action:
         H, d = self._system, self.dimension
-        c_ops = [_sparse(c) for c in self._c_ops]
+        c_ops = [as_sparse(c) for c in self._c_ops]
         filled = len(Entries.of(qobj_matrix(H(float(self._sample_times()[0])))).values)
         if H.issuper:
-            return partial(_acting, _sparse(H))
-        if d < 20 or filled < 0.15 * d * d:
-            return partial(_acting, qutip.liouvillian(_sparse(H), c_ops))
-        return partial(_with_dense_commutator, H, partial(_acting, qutip.liouvillian(None, c_ops)))
+            return partial(_acting, as_sparse(H))
+        terms = [c if c.issuper else qutip.lindblad_dissipator(c) for c in c_ops]
+        dense = d >= 20 and filled >= 0.15 * d * d
+        terms += [] if dense else [qutip.liouvillian(as_sparse(H))]
+        total = sum(terms[1:], terms[0])
+        total.compress()
+        action = partial(_acting, total)
+        return partial(_with_dense_commutator, H, action) if dense else action
 
     def _detections(self, current: Current) -> list[Detection]:
-        jumps = [_sparse(jump) for jump in self._jumps]
+        jumps = [as_sparse(jump) for jump in self._jumps]
         if current.phase is not None:
             c = jumps[0] * np.exp(-1j * current.phase)
             action = partial(_acting, qutip.spre(c) + qutip.spost(c.dag()))
@@ -232,7 +195,7 @@ class DrivenModel:
     ) -> Iterator[Array]:
         """Yield y, which starts with `states` density matrices, at times within the span."""
         whole = [pulses.Segment(self._span[1], np.inf)]
-        segments = whole if self.constant else pulses.segments(self._pulses, *self._span)
+        segments = whole if self.constant else pulses.segments(self._features, *self._span)
         # LSODA turns implicit when a long run becomes stiff, at the price of a dense Jacobian.
         default = "lsoda" if self.constant and len(y) <= 400 else "vern7"
         options = {"method": default, "nsteps": 10**9, "rtol": rtol, "atol": atol, **self._options}

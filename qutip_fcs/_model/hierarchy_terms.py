@@ -115,6 +115,16 @@ class Hierarchy:
             for charge in (0.5, -0.5)
         ]
 
+    def system_dissipates_through(self, counted: Sequence[int]) -> bool:
+        """Tell whether the system's own Liouvillian has jumps along a counted coupling operator."""
+        for Q in (self._operators[k] for k in counted):
+            jump = Q - Q.trace() / Q.shape[0] * sp.eye_array(Q.shape[0])
+            gain = sp.kron(jump.conj(), jump, "csr")
+            terms = gain.conj().multiply(self._system)
+            if terms.sum().real > 1e-12 * abs(terms).sum():
+                return True
+        return False
+
     def heat_derivatives(self, counted: Sequence[int]) -> list[Entries]:
         """Return the first two derivatives of the generator with respect to the field of heat."""
         own = [coupling for coupling in self.couplings if coupling.exponent in counted]

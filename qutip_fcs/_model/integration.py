@@ -1,5 +1,6 @@
 """Runs an equation of our own through one of QuTiP's integrators."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,9 +11,12 @@ from qutip.solver.integrator import IntegratorException
 
 from .._errors import ConvergenceError
 from .._typing import Array
-from .pulses import Segment
+from .pulses import Segment, resolution
 
 Derivative = Callable[[float, Array], Array]
+
+# Evaluations within rounding of one time, after which an integrator counts as stuck.
+_MOST_TRIES = 200
 
 
 def integrators() -> dict[str, Any]:
@@ -23,19 +27,53 @@ def integrators() -> dict[str, Any]:
     }
 
 
-class _Equation(qutip.QobjEvo):
-    """Any right-hand side, in the form that the integrators call."""
+class _Stuck(Exception):
+    """The steps have shrunk to nothing, at a switch that sampling did not find."""
 
-    def __init__(self, derivative: Derivative, size: int) -> None:
+
+class _Equation(qutip.QobjEvo):
+    """Any right-hand side between two times, in the form that the integrators call."""
+
+    def __init__(
+        self, derivative: Derivative, size: int, start: float, end: float, span: float
+    ) -> None:
         super().__init__(qutip.qzero(size, dtype="dia"))
-        self._derivative = derivative
+        self._derivative, self._span = derivative, span
+        #: The integrators' unit of time: they have a fixed least step. A power of 2 rounds nothing.
+        self.unit = 2.0 ** (math.frexp(span)[1] - 24)
+        # At either end, a coefficient that switches there must keep its value from inside.
+        self._first, self._last = start + resolution(start, span), end - resolution(end, span)
+        self._anchor, self._latest, self._tries = start, start, 0
+
+    def _watch(self, t: float, y: Array) -> None:
+        reach = 4 * resolution(t, self._span)
+        if abs(t - self._anchor) > reach:
+            self._anchor, self._tries = t, 0
+        self._tries += t != self._latest
+        self._latest = t
+        if self._tries > _MOST_TRIES:
+            raise _Stuck(t + 2 * reach, y.copy())
 
     def matmul_data(self, t: float, state: Any, out: Any = None, scale: complex = 1) -> Any:
-        change = self._derivative(t, state.as_ndarray().ravel())
+        t, y = t * self.unit, state.as_ndarray().ravel()
+        self._watch(t, y)
+        change = self._derivative(min(max(t, self._first), self._last), y) * (scale * self.unit)
         if out is None:
-            return qutip.data.Dense(scale * change[:, None], copy=False)
-        out.as_ndarray()[:, 0] += scale * change
+            return qutip.data.Dense(change[:, None], copy=False)
+        out.as_ndarray()[:, 0] += change
         return out
+
+
+def _started(equation: _Equation, now: float, y: Array, max_step: float, options: Any) -> Any:
+    kind, limit = integrators()[options["method"]], min(max_step, options.get("max_step") or np.inf)
+    # A step beyond the segment, interpolated back, could sample a pulse that it never checked.
+    settings = {**options, "interpolate": False}
+    settings["max_step"] = limit / equation.unit if limit < np.inf else 0
+    integrator = kind(
+        equation, {key: settings[key] for key in kind.integrator_options if key in settings}
+    )
+    integrator.set_state(now / equation.unit, qutip.data.Dense(y[:, None]))
+    return integrator
 
 
 def integrate(
@@ -46,43 +84,44 @@ def integrate(
     options: Mapping[str, Any],
 ) -> Iterator[Array]:
     """Yield the complex vector y at each of the rising times, the first of which is its own."""
-    kind = integrators()[options["method"]]
-    equation, now, pending = _Equation(derivative, len(y)), float(times[0]), list(times[::-1])
-    while pending and pending[-1] <= now:
-        pending.pop()
+    now, span = float(times[0]), segments[-1].end - float(times[0])
+    ahead, integrator, stuck_at = list(segments[::-1]), None, -np.inf
+    for time in times.tolist():
+        while time - now > resolution(time, span):
+            end, max_step = ahead[-1]
+            if end - now <= resolution(end, span) and len(ahead) > 1:
+                ahead.pop()
+                integrator = None
+                continue
+            if integrator is None:
+                equation = _Equation(derivative, len(y), now, end, span)
+                integrator = _started(equation, now, y, max_step, options)
+            try:
+                now = min(time, end) if len(ahead) > 1 else time
+                y = _advance(integrator, now, equation.unit)
+            except _Stuck as stuck:
+                (now, y), integrator = stuck.args, None
+                if now - stuck_at < 1e4 * resolution(now, span):
+                    raise _failed(now, "its steps shrank to nothing") from None
+                stuck_at = now
         yield y
-    for end, max_step in segments:
-        if end <= now or not pending:
-            continue
-        limit = min(max_step, options.get("max_step") or np.inf)
-        # A step beyond the segment, interpolated back, could sample a pulse that it never checked.
-        settings = {**options, "max_step": limit if limit < np.inf else 0, "interpolate": False}
-        integrator = kind(
-            equation, {key: settings[key] for key in kind.integrator_options if key in settings}
-        )
-        integrator.set_state(now, qutip.data.Dense(y[:, None]))
-        while pending and now < end:
-            target = min(float(pending[-1]), end)
-            if target - now > 4e-16 * abs(target):
-                y = _advance(integrator, target)
-            now = target
-            while pending and pending[-1] <= now:
-                pending.pop()
-                yield y
 
 
-def _advance(integrator: Any, time: float) -> Array:
+def _failed(time: float, cause: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"The integration to t = {time:g} failed: {cause}. Check that the coefficients stay "
+        'finite; for a stiff model set the option method="bdf" or "lsoda".'
+    )
+
+
+def _advance(integrator: Any, time: float, unit: float) -> Array:
     try:
         with warnings.catch_warnings():
             # SciPy warns of a failure that QuTiP then raises.
             warnings.filterwarnings("ignore", "(lsoda|_?zvode|dop853):", UserWarning)
-            y = integrator.integrate(time)[1].to_array().ravel()
-        failure = "" if np.isfinite(y).all() else "the state is not finite"
+            y = integrator.integrate(time / unit)[1].to_array().ravel()
     except IntegratorException as error:
-        failure = str(error)
-    if failure:
-        raise ConvergenceError(
-            f"The integration to t = {time:g} failed: {failure}. Check that the coefficients stay "
-            'finite; for a stiff model set the option method="bdf" or "lsoda".'
-        )
+        raise _failed(time, str(error)) from error
+    if not np.isfinite(y).all():
+        raise _failed(time, "the state is not finite")
     return np.asarray(y)

@@ -13,7 +13,8 @@ from .. import _memory
 from .._errors import ConvergenceError, ModelError
 from .._typing import Array
 from .dynamics import Dynamics, Progress, reporting
-from .transient import settled, transient_cumulants
+from .tightening import settled
+from .transient import transient_cumulants
 
 # The largest weight, in steps of the lattice.
 _FINEST = 1000

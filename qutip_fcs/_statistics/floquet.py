@@ -17,7 +17,7 @@ from .._linalg.gmres import GMRES, Solution
 from .._linalg.operator import norm
 from .._typing import EPS, Array
 from .dynamics import CumulantEquation, Dynamics, Progress
-from .transient import TIGHTEST, natural_sizes
+from .tightening import TIGHTEST, AbsoluteTolerance, Derivative, count_resolution, natural_sizes
 
 # A mode that decays by less than this in a period cannot be told from a second steady state.
 _SLOWEST = 1e-8
@@ -166,16 +166,20 @@ def floquet_cumulants(
     states = np.zeros((count, dynamics.dimension**2), complex)
     states[0] = dynamics.unpack(shooting.gauge)
     tolerance, span = max(min(rtol, 1e-6), 1e3 * TIGHTEST), np.array([0, period])
-    values, smallest = np.full(count, np.inf), 1.0
+    values, absolute = np.full(count, np.inf), AbsoluteTolerance()
 
     def one_period(orders: int) -> tuple[Array, Array]:
         equation = CumulantEquation(dynamics, orders)
-        start, atol = equation.join(states[:orders]), 0.01 * tolerance * smallest
-        *_, end = dynamics.integrate(equation, start, span, tolerance, atol, states=orders)
-        return equation.split(end)
+        start = equation.join(states[:orders])
 
-    reduction = min(max(0.1 * rtol, 1e-7), 1e-4)
-    for passes in range(1, _PASSES + 1):  # noqa: B007
+        def solve(derivative: Derivative, atol: float) -> Array:
+            *_, end = dynamics.integrate(derivative, start, span, tolerance, atol, states=orders)
+            return end
+
+        return equation.split(absolute.run(solve, equation, tolerance))
+
+    reduction, blur = min(max(0.1 * rtol, 1e-7), 1e-4), count_resolution(dynamics, span)
+    for passes in range(1, _PASSES + 1):
         for k in range(count):
             defect = dynamics.pack(one_period(k + 1)[0][k] - states[k])
             states[k] -= dynamics.unpack(shooting.solve(defect, reduction))
@@ -183,10 +187,15 @@ def floquet_cumulants(
         values, sizes = new, natural_sizes(new)
         # A pass shrinks both errors, the solver's and the integrator's, by far more than this.
         errors = abs(values - old) / (3 if tolerance == TIGHTEST else 10) + 10 * tolerance * sizes
+        errors += blur * absolute.blurred
         if (errors <= rtol * sizes).all():
             break
-        smallest, reduction = min(max(sizes.min(), 1e-14), 1.0), 1e-3
-        tolerance = max(tolerance / 100, TIGHTEST)
+        # In a dark state the values fall from pass to pass, and have no relative error.
+        if (absolute.blurred or passes == _PASSES) and abs(values).max() < blur:
+            errors += blur
+            break
+        absolute.follow(sizes)
+        reduction, tolerance = 1e-3, max(tolerance / 100, TIGHTEST)
     else:
         worst = float((errors / sizes).max())
         if not worst < 1e-2:

@@ -1,0 +1,61 @@
+"""Reads time-dependent operators into `QobjEvo`, without QuTiP dropping their small entries."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+
+from .._errors import ModelError
+from .._typing import Array
+from .matrices import describe, qobj_matrix, read
+
+
+@contextmanager
+def core_settings(**changes: Any) -> Iterator[None]:
+    """Change some of QuTiP's settings for a while; `CoreOptions` would reset all the others."""
+    core = qutip.settings.core
+    before = {key: core[key] for key in changes}
+    try:
+        for key, value in changes.items():
+            core[key] = value
+        yield
+    finally:
+        for key, value in before.items():
+            core[key] = value
+
+
+def as_sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
+    # The linearity test of `linear_map` needs a tolerance.
+    with core_settings(atol=1e-12):
+        return operator.linear_map(_compressed)
+
+
+def _compressed(qobj: qutip.Qobj) -> qutip.Qobj:
+    """Convert to CSR; QuTiP's own conversion drops small entries."""
+    return qutip.Qobj(sp.csr_matrix(qobj_matrix(qobj)), dims=qobj._dims, superrep=qobj.superrep)
+
+
+def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:
+    if isinstance(value, np.ndarray) or sp.issparse(value):
+        matrix = read(value, name).entries.sparse()
+        fitting = space is not None and space.size == matrix.shape[0]
+        value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
+    try:
+        operator = qutip.QobjEvo(value, args=args, tlist=times)
+        operator.dag()(float(times[0]))
+    except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
+        raise ModelError(
+            f"`{name}` must be an operator in a form that `mesolve` takes, with its `args`, got "
+            f"{describe(value)}: {type(error).__name__}: {error}"
+        ) from error
+    # No public attribute shows feedback.
+    if operator._feedback_functions or operator._solver_only_feedback:
+        raise ModelError(
+            f"`{name}` must not depend on the state, got a feedback argument: the counts of a "
+            "nonlinear master equation have no statistics. Solve it with `mesolve`, and pass the "
+            "coefficient that results as an array."
+        )
+    return operator
