@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-# Short calls are repeated for about this long, and the best time is kept.
-REPEAT_SECONDS, MOST_REPEATS = 1.0, 200
+# Short calls are repeated for about this long in each of their turns; the best time is kept.
+REPEAT_SECONDS, MOST_REPEATS, TURNS = 0.15, 200, 6
 
 
 def _child(make: Callable[[], Callable[[], Any]], memory: float, pipe: Connection) -> None:
@@ -48,11 +48,7 @@ def measure(make: Callable[[], Callable[[], Any]], seconds: float, memory: float
     try:
         if failure := ours.recv():
             return failure
-        return (
-            ours.recv()
-            if ours.poll(seconds + REPEAT_SECONDS)
-            else {"failure": f"> {seconds:.0f} s"}
-        )
+        return ours.recv() if ours.poll(seconds + 1) else {"failure": f"> {seconds:.0f} s"}
     except EOFError:
         return {"failure": "crashed"}
     finally:

@@ -22,9 +22,8 @@ from typing import Any
 import measure
 import numpy as np
 import report
-import workloads
 from comparisons import COMPARISONS, Comparison
-from workloads import CONTENDERS, FAMILIES, applies, task
+from workloads import BACKENDS, CONTENDERS, FAMILIES, RESCALING, VARIANTS, applies, task
 
 import qutip_fcs as fcs
 
@@ -66,34 +65,42 @@ def first_calls() -> list[list[float]]:
 
 
 def warm_up() -> None:
-    for name, size in (("jc", 8), ("ising", 4), ("dense", 5), ("rates", 8)):
-        for contender in workloads.BACKENDS:
+    for name, size in (("jc", 8), ("engine", 3), ("ising", 4), ("dense", 5), ("rates", 8)):
+        for contender in BACKENDS:
             task(contender, name, size)()
     task("yardstick", "jc", 3)()
     cavity = fcs.gallery.jaynes_cummings(20)
     fcs.FCSSolver(cavity).scgf(cavity.current, [0.1])
 
 
+def time_case(name: str, size: int, contenders: list[str]) -> dict[str, dict[str, Any]]:
+    """Time the contenders in turn. Quick ones take several turns, as the machine's speed drifts."""
+    rows: dict[str, dict[str, Any]] = {}
+    for contender in contenders * measure.TURNS:
+        ours, before = rows.get("auto", {}).get("seconds", 0), rows.get(contender)
+        if (before and before.get("seconds", 1) >= 1) or (contender in VARIANTS and ours > 6):
+            continue
+        seconds = 900 if contender in ("auto", "yardstick") else max(5, 2.2 * ours)
+        memory = (20 if contender == "yardstick" else 10) * GIGABYTE
+        row = measure.measure(partial(task, contender, name, size), seconds, memory)
+        if not before or row.get("seconds", 1) < before["seconds"]:
+            rows[contender] = row
+    return rows
+
+
 def time_family(name: str, sizes: tuple[int, ...]) -> list[dict[str, Any]]:
     """Time every contender at every size. One that has failed is spared the larger sizes."""
     rows, failed = [], set()
     for size in sizes:
-        ours: dict[str, Any] = {}
-        for contender in (c for c in CONTENDERS if applies(c, name, size) and c not in failed):
-            if contender in workloads.VARIANTS and ours.get("seconds", 0) > 6:
-                continue
-            patient = contender in ("auto", "yardstick")
-            seconds = 900 if patient else max(5, 2.2 * ours.get("seconds", 0))
-            memory = (20 if contender == "yardstick" else 10) * GIGABYTE
-            row = measure.measure(partial(task, contender, name, size), seconds, memory)
-            ours = ours or row
+        case = time_case(
+            name, size, [c for c in CONTENDERS if applies(c, name, size) and c not in failed]
+        )
+        for contender, row in case.items():
             if "failure" in row:
                 failed.add(contender)
-            elif "values" in ours:
-                values = np.array(row["values"]) / (
-                    workloads.RESCALING if contender == "rescaled" else 1
-                )
-                row["difference"] = float(max(abs(values / ours["values"][: len(values)] - 1)))
+            elif ours := case.get("auto", {}).get("values"):
+                values = np.array(row["values"]) / (RESCALING if contender == "rescaled" else 1)
+                row["difference"] = float(max(abs(values / ours[: len(values)] - 1)))
             rows.append({"family": name, "size": size, "contender": contender, **row})
             print(report.line(rows[-1]), flush=True)
     return rows
@@ -138,7 +145,7 @@ def main() -> int:
         write_report()
         return 0
     if arguments.quick:
-        measure.MOST_REPEATS = 1
+        measure.MOST_REPEATS = measure.TURNS = 1
     warnings.simplefilter("ignore", DeprecationWarning)
     warm_up()
     rows = []

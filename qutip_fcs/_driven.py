@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from . import _memory
 from ._driven_results import Distribution, TransientCumulants
@@ -26,6 +27,8 @@ from ._typing import Array
 _KEYS = ("rtol", "atol", "method", "max_step", "nsteps", "progress_bar")
 # A run shows a progress bar unasked once it has taken this many seconds.
 _LONG_RUN = 10.0
+# Only above this Hilbert dimension is a product large enough to gain from threads.
+_THREADED = 300
 
 
 def _read_options(options: Any) -> tuple[float, Progress, dict[str, Any]]:
@@ -71,7 +74,10 @@ def _model(
     counted = as_current([(current, 1.0)] if single else current)
     # QuTiP builds some terms only when it evaluates them, so this must last for the whole run.
     with _memory.explained(), core_settings(auto_tidyup=False):
-        yield DrivenModel(H, c_ops, counted, args, times, passed), rtol, progress
+        model = DrivenModel(H, c_ops, counted, args, times, passed)
+        # Each step turns from NumPy's pool of threads to SciPy's, and they fight over the cores.
+        with threadpool_limits(1 if model.dimension <= _THREADED else None, "blas"):
+            yield model, rtol, progress
 
 
 def _stats(model: DrivenModel, began: float) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from ._errors import ModelError
@@ -106,8 +105,8 @@ class Prepared:
             if start is None:
                 raise several_steady_states(
                     evidence,
-                    "The statistics depend on the initial state: pass it as `rho0`, or add the "
-                    "process that joins the blocks.",
+                    "The statistics depend on the initial state: add the process that joins the "
+                    "blocks, or pass that state as `rho0` where the function takes one.",
                 ) from None
             drazin = DegenerateDrazin(generator, settings, self.record, layout.pack(self._rho0))
         if self._rhoss is not None:
@@ -162,7 +161,7 @@ class Prepared:
             "solves": record.solves,
             "factorizations": record.factorizations,
             "residual": norm(generator.apply(state))
-            / max(scale, float(np.mean(generator.magnitudes)) * norm(state)),
+            / max(scale, generator.mean_magnitude * norm(state)),
             "trace error": abs(generator.trace(state) - 1),
             # Only one entry of each conjugate pair is stored.
             "hermiticity error": 0.0,

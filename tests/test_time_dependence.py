@@ -164,7 +164,7 @@ def test_a_dark_state_counts_nothing():
     c = turn * ((d & qutip.qeye(2)) + (qutip.qeye(2) & d)) * turn.dag()
     singlet = turn * qutip.singlet_state()
     finite = fcs.transient_cumulants(c + c.dag(), singlet, [0, 5], [c], current=c)
-    H = [qutip.sigmaz(), lambda t: np.cos(t)]
+    H = [qutip.sigmaz(), lambda t: 2 * np.cos(t)]
     periodic = fcs.floquet_cumulants(H, 2 * np.pi, [d], current=d)
     for result in (finite, periodic):
         assert (abs(result.values) <= result.error).all()

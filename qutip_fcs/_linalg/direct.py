@@ -37,13 +37,13 @@ class _Factorisation:
 
     def __init__(self, generator: Generator, shift: float, border: float) -> None:
         self._populations = generator.populations
-        self._scale = float(generator.magnitudes.mean()) or 1.0
+        self._scale = generator.mean_magnitude or 1.0
         self._border = 0.0 if shift else border
 
     def _right_side(self, b: Array) -> Array:
         b = b.copy()
         if self._border:
-            b[0] = self._border * b[: self._populations].sum()
+            b[0] = self._border * np.add.reduce(b[: self._populations])
         return b
 
 
@@ -98,9 +98,7 @@ class _SparseLU(_Factorisation):
         if shift:
             matrix = matrix - shift * sp.eye_array(size)
         else:
-            trace = np.zeros((1, size))
-            trace[0, : self._populations] = self._border * self._scale
-            matrix = sp.vstack([sp.csr_array(trace), matrix[1:]], format="csr")
+            matrix = _with_first_row(matrix, np.full(self._populations, self._border * self._scale))
         settings.progress("Sparse LU", 0.0)
         self._factors = Background(partial(_factorise, matrix), long=size > _LONG)
         settings.progress("Sparse LU", 1.0)
@@ -108,6 +106,16 @@ class _SparseLU(_Factorisation):
 
     def solve(self, b: Array) -> Array:
         return np.asarray(self._factors.result.solve(self._right_side(b)))
+
+
+def _with_first_row(matrix: sp.csr_array, row: Array) -> sp.csr_array:
+    """Replace the first row by one that starts with `row`, and is zero beyond."""
+    cut = matrix.indptr[1]
+    values = np.concatenate([row, matrix.data[cut:]])
+    columns = np.concatenate([np.arange(len(row), dtype=cut.dtype), matrix.indices[cut:]])
+    starts = matrix.indptr + (len(row) - cut)
+    starts[0] = 0
+    return sp.csr_array((values, columns, starts), shape=matrix.shape)
 
 
 def _factorise(matrix: sp.csr_array) -> Any:

@@ -5,6 +5,7 @@ Every vector is real. Its first `populations` entries add up to the trace. The e
 a single or a pair.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Protocol
@@ -118,8 +119,12 @@ class Generator(Operator):
         """Return a random trace-preserving change of the entries within their `uncertainty`."""
         return sp.csr_array((self.size, self.size))
 
+    @cached_property
+    def mean_magnitude(self) -> float:
+        return float(np.add.reduce(self.magnitudes)) / self.size
+
     def trace(self, x: Array) -> float:
-        return float(x[: self.populations].sum())
+        return float(np.add.reduce(x[: self.populations]))
 
     @cached_property
     def uniform(self) -> Array:
@@ -141,4 +146,4 @@ def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
 
 
 def norm(x: Array) -> float:
-    return float(np.sqrt(np.vdot(x, x).real))
+    return math.sqrt(np.vdot(x, x).real)

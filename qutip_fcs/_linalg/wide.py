@@ -43,7 +43,7 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
     if not isinstance(first, Wide):
         total = float(factor) * first
         for factor, vector in terms[1:]:
-            total += float(factor) * narrow(vector)
+            total += narrow(vector) if factor == 1 else float(factor) * narrow(vector)
         return total
     from .wide_kernels import add_multiple
 
@@ -58,7 +58,7 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
 def head_sum(x: Vector, count: int) -> Scalar:
     """Return the sum of the first `count` entries, in the precision of `x`."""
     if not isinstance(x, Wide):
-        return float(x[:count].sum())
+        return float(np.add.reduce(x[:count]))
     from .wide_kernels import total
 
     high, low = total(x.high[:count], x.low[:count])

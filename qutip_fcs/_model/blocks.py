@@ -20,11 +20,11 @@ def merge(labels: Array, left: Array, right: Array) -> Array:
     while True:
         a, b = labels[left], labels[right]
         differ = a != b
-        if not differ.any():
+        if not np.count_nonzero(differ):
             return labels
         left, right, a, b = left[differ], right[differ], a[differ], b[differ]
         np.minimum.at(labels, np.maximum(a, b), np.minimum(a, b))
-        while ((parents := labels[labels]) != labels).any():
+        while np.count_nonzero((parents := labels[labels]) != labels):
             labels = parents
 
 
@@ -35,13 +35,13 @@ def partition(dimension: int, mixing: list[Entries], jumps: list[Entries]) -> Ar
         labels = merge(labels, operator.rows, operator.columns)
     targets = np.concatenate([jump.rows for jump in jumps])
     sources = np.concatenate([jump.columns for jump in jumps])
-    offsets = np.repeat(np.arange(len(jumps)) * dimension, [len(jump.rows) for jump in jumps])
+    offsets = (np.arange(len(jumps)) * dimension).repeat([len(jump.rows) for jump in jumps])
     some_target = np.empty(len(jumps) * dimension, np.int64)
     while True:
         origin = offsets + labels[sources]
         some_target[origin] = targets
         partners = some_target[origin]
-        if (labels[targets] == labels[partners]).all():
+        if not np.count_nonzero(labels[targets] != labels[partners]):
             return labels
         labels = merge(labels, targets, partners)
 
@@ -65,7 +65,7 @@ class Blocks(Layout):
         leads = np.ones(count, bool)
         leads[1:] = labels[1:] != labels[:-1]
         self.sizes = sizes[labels[leads]]
-        unknowns = float((self.sizes.astype(float) ** 2).sum())
+        unknowns = float(self.sizes.dot(self.sizes))
         _memory.require(300 * unknowns, f"a sector of {unknowns:,.0f} unknowns")
         #: For each local state, the range of its block.
         self.begin = index[leads].repeat(self.sizes)
@@ -86,7 +86,7 @@ class Blocks(Layout):
     def localise(self, operator: Entries) -> Entries:
         """Renumber an operator, leaving out the states that are never reached."""
         rows, columns = self.local[operator.rows], self.local[operator.columns]
-        order = np.argsort(rows * self.populations + columns, kind="stable")
+        order = (rows * self.populations + columns).argsort(kind="stable")
         if self.populations < self.dimension:
             order = order[((rows >= 0) & (columns >= 0))[order]]
         return Entries(rows[order], columns[order], operator.values[order], self.populations)

@@ -27,8 +27,8 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Entries":
         if isinstance(matrix, np.ndarray):
-            rows, columns = matrix.nonzero()
-            return cls(rows, columns, matrix[rows, columns].astype(complex), len(matrix))
+            rows, columns = index = matrix.astype(bool).nonzero()
+            return cls(rows, columns, matrix[index].astype(complex, copy=False), len(matrix))
         matrix = sp.csr_array(matrix, dtype=complex, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -58,10 +58,9 @@ class Entries(NamedTuple):
         return self._replace(values=factor * self.values)
 
     def same_pattern(self, other: "Entries") -> bool:
-        return (
-            len(self.values) == len(other.values)
-            and bool((self.rows == other.rows).all())
-            and bool((self.columns == other.columns).all())
+        return len(self.values) == len(other.values) and not (
+            np.count_nonzero(self.rows != other.rows)
+            or np.count_nonzero(self.columns != other.columns)
         )
 
 
@@ -162,7 +161,7 @@ def read(value: Any, name: str) -> Operand:
             f"got {describe(value)}."
         )
     entries = Entries.of(matrix)
-    if not np.isfinite(entries.values).all():
+    if np.count_nonzero(np.isfinite(entries.values)) < len(entries.values):
         k = np.flatnonzero(~np.isfinite(entries.values))[0]
         raise ModelError(
             f"`{name}` must be finite, with no NaN or infinity, got {entries.values[k]} in row "

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 import scipy.sparse as sp
+from qutip.core.dimensions import Dimensions
 
 from .._linalg.operator import Generator, Jump
 from .._typing import Array
@@ -128,9 +129,10 @@ class Model(ABC):
 
     def write_matrix(self, matrix: Any) -> Any:
         """Return a matrix in the form that the user expects."""
-        data = sp.csr_matrix(matrix, dtype=complex) if sp.issparse(matrix) else matrix
-        dims = None if self.space is None else [self.space, self.space]
-        return qutip.Qobj(data, dims=dims)
+        dense = isinstance(matrix, np.ndarray)
+        data = qutip.data.Dense(matrix) if dense else sp.csr_matrix(matrix, dtype=complex)
+        dims = None if self.space is None else Dimensions(self.space, self.space)
+        return qutip.Qobj(data, dims=dims, copy=not dense)
 
     def shaped_like(self, result: Any, given: Any) -> Any:
         """Stack an operator that `write_matrix` returned, if the user gave a stacked one."""

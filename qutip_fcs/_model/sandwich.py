@@ -3,7 +3,7 @@
 A Lindbladian and its counting terms all have this form. Operators are in local indices.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ def decay_operator(jumps: list[Entries]) -> Any:
     """Return the sum of c† c, dense or sparse."""
     first = jumps[0]
     if first.dimension <= 20 or any(jump.is_full() for jump in jumps):
-        return sum(c.conj().T @ c for c in (jump.dense() for jump in jumps))
+        return reduce(np.add, (c.conj().T.dot(c) for c in map(Entries.dense, jumps)))
     starts, columns, values = stack(jumps)
     if first.dimension <= SMALL:
         counts = np.diff(starts)
@@ -131,14 +131,15 @@ class Sandwich(Jump):
         blocks = self._blocks
         head, (k, m, expansion) = blocks.populations, blocks.expansion
         i, j = blocks.node_rows[:, None], blocks.node_columns[:, None]
+        left, right = i * head + k, j * head + m
         total: Any = 0
         if self._drift is not None:
             g = self._drift.dense()
-            total = g[i, k] * (j == m) + (i == k) * g[j, m].conj()
+            total = g.take(left) * (j == m) + (i == k) * g.conj().take(right)
         for jump in self._jumps:
             c = jump.dense()
-            total = total + c[i, k] * c[j, m].conj()
-        nodes, matrix = total @ expansion, np.empty((blocks.size, blocks.size))
+            total = total + c.take(left) * c.conj().take(right)
+        nodes, matrix = total.dot(expansion), np.empty((blocks.size, blocks.size))
         matrix[:head], matrix[head::2] = nodes[:head].real, nodes[head:].real
         matrix[head + 1 :: 2] = nodes[head:].imag
         return matrix
@@ -178,7 +179,7 @@ class Sandwich(Jump):
     def apply(self, x: Array) -> Array:
         blocks = self._blocks
         if blocks.size <= TINY:
-            return np.asarray(self._tiny @ x)
+            return np.asarray(self._tiny.dot(x))
         if self._matrix is not None:
             return np.asarray(self._matrix @ x)
         drift, gains, thick = self._matrix_free

@@ -17,9 +17,14 @@ from .counters import Counter, identity
 from .recursion import Index, Term
 
 
-def _power(factor: Fraction, weights: Sequence[Fraction], only: int | None, m: Index) -> Fraction:
+def _power(factor: float, weights: Sequence[float], only: int | None, m: Index) -> Fraction:
     """Differentiate exp(weights · s), or its Taylor term of degree `only`."""
-    return math.prod(map(pow, weights, m), start=factor) if only in (None, sum(m)) else Fraction(0)
+    if only not in (None, sum(m)):
+        return Fraction(0)
+    top, bottom = factor.as_integer_ratio()
+    for (numerator, denominator), k in zip(map(float.as_integer_ratio, weights), m, strict=True):
+        top, bottom = top * numerator**k, bottom * denominator**k
+    return Fraction(top, bottom)
 
 
 def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
@@ -35,16 +40,14 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
     ]
     terms = []
     for counter in counters:
-        weights = [
-            Fraction(math.ldexp(w, -e)) for w, e in zip(counter.weights, exponents, strict=True)
-        ]
-        derivative = partial(_power, Fraction(counter.strength), weights)
+        weights = [math.ldexp(w, -e) for w, e in zip(counter.weights, exponents, strict=True)]
+        derivative = partial(_power, counter.strength, weights)
         if not counter.homodyne:
             terms.append(Term(counter.jump, partial(derivative, None)))
         else:
             # A quadrature can average to zero in any state, not just in a dark one.
             terms.append(Term(counter.jump, partial(derivative, 1), idle=0.01))
-            terms.append(Term(identity(drazin.generator), partial(_power, Fraction(1), weights, 2)))
+            terms.append(Term(identity(drazin.generator), partial(_power, 1.0, weights, 2)))
     values, errors, passes = estimate(drazin, terms, wanted)
     if any(exponents):
         values, errors = _in_units(values, errors, np.array(wanted) @ exponents)
