@@ -22,7 +22,8 @@ def case(seed, order=3):
 
 def test_estimates_bound_the_true_error_and_are_close(method):
     ratios = []
-    for seed in range(240):
+    # In the last four, the higher states inherit an error from the slow mode of the steady state.
+    for seed in [*range(240), 334, 582, 802, 1494]:
         H, c_ops, current, true = case(seed)
         result = cumulants(H, c_ops, current=current, order=3, method=method)
         actual = np.maximum(abs(result.values - true), ROUNDING * abs(true))

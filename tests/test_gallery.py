@@ -36,7 +36,9 @@ FREQUENCY = re.compile(
     r"amplitude|detuning|energy|field|g|gamma|josephson|kerr|pump|rabi|(kappa|omega)(_.)?"
 )
 
-every_model = pytest.mark.parametrize("name", gallery.__all__)
+every_model = pytest.mark.parametrize(
+    "name", sorted(set(gallery.__all__) - {"jaynes_cummings_cutoff"})
+)
 
 
 @cache

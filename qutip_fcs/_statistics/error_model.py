@@ -69,11 +69,14 @@ class ErrorModel:
         # `change` can be small by chance. Absolute values cannot cancel like that.
         unsigned = self._through_terms({k: self._read(s.correction) for k, s in stages.items()})
         # A residual that looks harmless may hide an error in the slow modes...
-        response = self._read(self._drazin.conditioning.response)
-        slow = self._through_terms(
-            {k: [r * s.residual for r in response] for k, s in stages.items()}
-        )
-        # ...which also feeds the higher states.
+        response, readings, inherited = self._drazin.conditioning.response, {}, 0.0
+        for k, stage in stages.items():
+            state = narrow(stage.vector)
+            readings[k] = self._read(stage.residual * response + inherited * abs(state))
+            # ...which the higher states inherit as a relative error, unless this one is zero.
+            if (hidden := stage.residual * norm(response)) < 0.01 * norm(state):
+                inherited = max(inherited, hidden / norm(state))
+        slow = self._through_terms(readings)
         slow *= _SLOW_SAFETY * 2.0 ** np.minimum([sum(n) for n in self._recursion.orders], 4)
         return np.asarray(left * (change + 0.03 * unsigned) + slow)
 
