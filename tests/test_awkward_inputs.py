@@ -75,7 +75,7 @@ def test_any_units(method, system, unit, layer):
 @pytest.mark.parametrize("unit", [1e-20, 1e12])
 def test_any_units_in_a_large_sparse_model(method, unit):
     # Counting the emission of a thermal mode: c1 = (1 + n) n, with n = 0.5.
-    a = sp.diags_array(np.sqrt(np.arange(1.0, 120)), offsets=1, format="csr")
+    a = sp.diags(np.sqrt(np.arange(1.0, 120)), offsets=1, format="csr")
     with qutip.CoreOptions(auto_tidyup=False):
         h = qutip.Qobj(unit * a.T @ a)
         c_ops = [qutip.Qobj((1.5 * unit) ** 0.5 * a), qutip.Qobj((0.5 * unit) ** 0.5 * a.T)]
@@ -147,7 +147,8 @@ def test_restricted_space(method, system):
     assert solver.rhoss._dims == h._dims
     assert_allclose(qutip.expect(b.dag() * b, solver.rhoss), expected[0], rtol=1e-8)
     assert solver.drazin(a)._dims == h._dims
-    check(expected, *system(h, c_ops), current=gain(b), rhoss=solver.rhoss, method=method)
+    jump = qutip.spre(b) * qutip.spost(b.dag())  # QuTiP 5.2 has no `sprepost` on this space
+    check(expected, *system(h, c_ops), current=jump, rhoss=solver.rhoss, method=method)
     vacuum = qutip.enr_fock([3, 3], 2, [0, 0])
     check(expected, *system(h, c_ops), current=b, rho0=vacuum, method=method)
 

@@ -24,8 +24,9 @@ print(cumulants(gallery.quantum_dot()).mean)
 """
 
 INTERRUPTED = """
-import sys
+import signal, sys
 from qutip_fcs import cumulants, gallery
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 try:
     cumulants(gallery.jaynes_cummings(250), method=sys.argv[1], options={"progress_bar": "text"})
 except KeyboardInterrupt:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from .. import _memory
 from .._typing import Array
 from .backend import Attempt, Settings
 from .operator import BlockForm, Generator, norm
@@ -128,9 +129,14 @@ class _NoJump:
     exact = False
     patience = 200
 
-    def __init__(self, settings: Settings, kind: type[Secular | _Exact], *arguments: Any) -> None:
+    def __init__(
+        self, settings: Settings, kind: type[Secular | _Exact], form: BlockForm, *arguments: Any
+    ) -> None:
+        size = sum(int(side) ** 2 for side in form.sizes)
+        # An eigensystem and its work space take about 14 complex copies of the blocks.
+        _memory.require(224.0 * size, f"the no-jump inverse for {size:,} unknowns")
         settings.progress("Diagonalising", 0.0)
-        self._solver = kind(*arguments)
+        self._solver = kind(form, *arguments)
         settings.progress("Diagonalising", 1.0)
         self.description = f"no-jump inverse in {self._solver.basis}"
 
