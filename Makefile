@@ -9,7 +9,7 @@ demo: $(VENV)/.installed-plot
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

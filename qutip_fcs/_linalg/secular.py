@@ -79,7 +79,11 @@ class Secular:
         blocks = [block for stack in bases for block in stack]
         count = int(self._form.sizes.sum())
         sparse = count > 200 and sum(block.size for block in blocks) < 0.05 * count**2
-        basis = sp.block_diag(blocks, format="csr") if sparse else la.block_diag(*blocks)
+        if sparse:
+            # One sparse block tells SciPy which of its two interfaces to return.
+            basis = sp.block_diag([sp.coo_array(blocks[0]), *blocks[1:]], format="csr")
+        else:
+            basis = la.block_diag(*blocks)
         transfers = sp.csr_array((count, count)) if sparse else np.zeros((count, count))
         elastic = [np.zeros(count)]
         for jump in self._form.jumps():
