@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from ._driven import distribution, transient_cumulants
+from ._driven import distribution_with_cumulants
 from ._driven_results import CircuitEvents
 from ._errors import ModelError
 from ._model.matrices import describe, read
@@ -103,9 +103,8 @@ def circuit_events(
             (c, float(events in ("all", kind) and bool(watched & acted_on)))
             for c, (kind, acted_on) in zip(c_ops, kinds, strict=True)
         ]
-        found = distribution(H, rho0, times, c_ops, current=pairs, options=options)
-        moments = transient_cumulants(
-            H, rho0, times, c_ops, current=pairs, order=order, options=options
+        found, moments = distribution_with_cumulants(
+            H, rho0, times, c_ops, pairs, order, None, options
         )
         final = found.probabilities[-1]
         values = moments.values[-1], moments.error[-1]

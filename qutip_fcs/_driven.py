@@ -179,10 +179,18 @@ def distribution(
     >>> result.counts[:2].tolist(), result.probabilities[-1, :2].round(4).tolist()
     ([0, 1], [0.3679, 0.6321])
     """
+    return distribution_with_cumulants(H, rho0, tlist, c_ops, current, 2, args, options)[0]
+
+
+def distribution_with_cumulants(
+    H: Any, rho0: Any, tlist: Any, c_ops: Any, current: Any, order: int, args: Any, options: Any
+) -> tuple[Distribution, TransientCumulants]:
     began, times = time.perf_counter(), _read_times(tlist)
     with _model(H, c_ops, current, args, times, options) as (model, rtol, progress):
-        found = probabilities.distribution(model, model.read_state(rho0), times, rtol, progress)
-    return Distribution(times, *found, _stats(model, began))
+        state = model.read_state(rho0)
+        found, moments = probabilities.distribution(model, state, times, order, rtol, progress)
+    stats = _stats(model, began)
+    return Distribution(times, *found, stats), TransientCumulants(times, *moments, stats)
 
 
 def _period_grid(operators: Any, period: float) -> Array:

@@ -96,3 +96,11 @@ def test_a_dark_state(method):
     solver = FCSSolver(qutip.sigmaz(), [qutip.sigmam()], method=method)
     assert solver.scgf(qutip.sigmam(), [-1, 2]) == pytest.approx([0, 0], abs=1e-13)
     assert solver.rate_function(qutip.sigmam(), [0, 1]).tolist() == [0, np.inf]
+
+
+def test_a_chain_on_which_the_first_back_end_stalls():
+    chain, fields = gallery.ising_chain(5), [-2, 0.05, 0.7]
+    c = chain.c_ops[0]
+    L, J = qutip.liouvillian(chain.system, chain.c_ops).full(), qutip.sprepost(c, c.dag()).full()
+    expected = np.linalg.eigvals(L + np.expm1(fields[1]) * J).real.max()
+    assert FCSSolver(chain).scgf(c, fields)[1] == pytest.approx(expected, rel=1e-8)

@@ -265,3 +265,8 @@ def test_a_homodyne_current_in_one_call():
     a = qutip.destroy(15)
     result = cumulants(0.3j * (a.dag() - a), [a], current=Current.homodyne(a, efficiency=0.25))
     assert result.values == pytest.approx([0.6, 1.0])
+
+
+def test_g2_is_one_after_any_long_delay():
+    atom = gallery.resonance_fluorescence()
+    assert FCSSolver(atom).g2(atom.current, [1e12, 1e18, 1e30]) == pytest.approx(1, abs=1e-12)

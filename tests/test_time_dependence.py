@@ -153,6 +153,12 @@ def test_a_drive_in_any_units(unit):
     assert result.values[-1, 0] == pytest.approx(mean_count([(1, 1), (2, 2)]), rel=1e-9)
 
 
+def test_a_detector_that_is_open_for_a_short_window():
+    window, p = [d, lambda t: float(1 < t < 1.001)], np.exp(-1) - np.exp(-1.001)
+    result = fcs.transient_cumulants(0 * d, qutip.basis(2, 1), [0, 5], [d], current=window)
+    assert result.values[-1] == pytest.approx([p, p * (1 - p)], rel=1e-8)
+
+
 def test_a_dissipator_among_the_collapse_operators():
     c_ops = [qutip.lindblad_dissipator(d)]
     result = fcs.transient_cumulants(qutip.sigmax(), EMPTY, [0, 3], c_ops, current=d)

@@ -37,11 +37,11 @@ def _is_positive(generator: Generator, x: Array) -> bool:
 
 
 def _above_spectrum(
-    generator: Generator, settings: Settings, shift: float, *, patient: bool
+    generator: Generator, settings: Settings, shift: float, record: Record, patient: bool
 ) -> tuple[LinearSolver, Array] | None:
     """Return the solver, and the image of the identity, if the shift lies above the spectrum."""
     try:
-        linear = LinearSolver(generator, settings, shift or NO_SHIFT, Record())
+        linear = LinearSolver(generator, settings, shift or NO_SHIFT, record)
         # Inside the spectrum no preconditioner works, so a stall is at first taken to say that.
         solution = (linear.solve if patient else linear.attempt)(generator.uniform, 1e-11)
     except Singular:
@@ -82,10 +82,11 @@ def leading(
     settings = replace(settings, preconditioner=None)
     fastest = float(generator.magnitudes.max())
     closest = 1e-12 * fastest
-    margin, failures, above = max(margin, closest), 0, math.inf
+    margin, failures, above, patient = max(margin, closest), 0, math.inf, False
     for _ in range(_SHIFTS):
         shift = guess + margin
-        found = _above_spectrum(generator, settings, shift, patient=failures >= 3)
+        record = Record()
+        found = _above_spectrum(generator, settings, shift, record, patient or failures >= 3)
         if found is None:
             failures += 1
             if shift < above < math.inf:
@@ -94,6 +95,8 @@ def leading(
                 margin *= 4 if failures < 4 else 30
             continue
         (linear, start), above, failures = found, shift, 0
+        # The first choice has stalled above the spectrum, so its stalls say nothing.
+        patient |= bool(record.abandoned)
         size = max(abs(guess), least)
         stiff = EPS * fastest > 1e-4 * settings.rtol * min(size, margin)
         pair = _nearest(linear, shift, start, 0.003 * settings.rtol * size, stiff)

@@ -90,11 +90,13 @@ def evolve(
     generator: Generator, settings: Settings, x: Array, times: Array, read: Reader, rtol: float
 ) -> Array:
     """Return the linear `read` of exp(L t) x, for sorted times; each step errs by `rtol` of x."""
+    fastest = float(generator.magnitudes.max())
+    # By then every mode that can be resolved has died, and rounding could only make one grow.
+    times = np.minimum(times, 1 / (EPS * fastest))
     if generator.size <= _DENSE:
         return _densely(generator, x, times, read)
     settings = replace(settings, preconditioner=None)
     values, tolerance = np.zeros(len(times)), rtol * norm(x)
-    fastest = float(generator.magnitudes.max())
     done = int(np.searchsorted(times, 0.0, "right"))
     values[:done] = read(x)
     now, plain, step, wait, pause = 0.0, 20 / fastest, 20 / fastest, 5, 5

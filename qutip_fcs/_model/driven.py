@@ -82,7 +82,7 @@ class DrivenModel:
         self.dimension = int(self.space.size)
         self._operators = [self._system, *self._c_ops, *self._jumps]
         self.constant = all(operator.isconstant for operator in self._operators)
-        self._features = pulses.find_features([self._system, *self._c_ops], times)
+        self._features = pulses.find_features(self._operators, times)
         self._check(current)
         with core_settings(atol=0.0):
             self.generator = self._generator()

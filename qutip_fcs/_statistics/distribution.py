@@ -24,7 +24,9 @@ _PRUNINGS = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 class Probabilities(NamedTuple):
     counts: Array
+    #: By time and count.
     values: Array
+    #: The largest absolute error.
     error: float
 
 
@@ -129,16 +131,17 @@ def _is_aliased(
 
 
 def distribution(
-    dynamics: Dynamics, state: Array, times: Array, rtol: float, progress: Progress
-) -> Probabilities:
-    """Return the counts, their probabilities [time, count], and the largest absolute error."""
+    dynamics: Dynamics, state: Array, times: Array, order: int, rtol: float, progress: Progress
+) -> tuple[Probabilities, tuple[Array, Array]]:
+    """Return the probabilities, and the cumulants (with errors) that they were checked against."""
     if any(detection.homodyne for detection in dynamics.detections):
         raise ModelError(
             "`current` must count jumps for a distribution, got a homodyne current, which is "
             "continuous. Use `transient_cumulants`."
         )
     step, multiples = lattice([detection.weight for detection in dynamics.detections])
-    moments = transient_cumulants(dynamics, state, times, 2, rtol, progress)[0] / [step, step**2]
+    cumulants, bars = transient_cumulants(dynamics, state, times, max(order, 2), rtol, progress)
+    moments = cumulants[:, :2] / [step, step**2]
     size = int(15 * max(moments[:, 1].max(), 0) ** 0.5) + 12 * max(map(abs, multiples), default=1)
     for _ in range(_WIDENINGS):
         size += 1 - size % 2
@@ -152,7 +155,8 @@ def distribution(
         values, errors = settled(run, np.ones_like, rtol, "probabilities")
         values = np.take_along_axis(values, counts % size, axis=1)
         if not _is_aliased(values, counts, moments, multiples, max(rtol, 10 * errors.max())):
-            return _laid_out(values, counts, step, float(errors.max()), rtol)
+            found = _laid_out(values, counts, step, float(errors.max()), rtol)
+            return found, (cumulants[:, :order], bars[:, :order])
         size *= 2
     raise ConvergenceError(
         f"The distribution does not fit in {size // 2:,} counts without aliasing: it has very far "
