@@ -3,8 +3,6 @@
 Counting anything else gives plausible numbers that describe no process.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,17 +12,11 @@ from .current import Channel
 from .matrices import Entries, Operand, check_space
 
 # Loose enough for the single-precision coefficients of PIQS.
-_SLACK = 1e-6
-_REMEDY = (
+SLACK = 1e-6
+REMEDY = (
     "Count each collapse operator once, exactly as it is in the model, with its rate: "
     "sqrt(gamma) * a, not a."
 )
-_GAINS_ONLY = (
-    "Do not pass a whole dissipator, or put signs into a superoperator: list each jump with its "
-    "weight."
-)
-# The most directions in which a gain term is compared with a large Liouvillian.
-_DIRECTIONS = 16
 
 
 def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
@@ -36,17 +28,17 @@ def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
     return found
 
 
-def _too_much(factor: float) -> ModelError:
+def too_much(factor: float) -> ModelError:
     amount = (
         f"{factor:.6g} times the model's own rate" if factor < 1e12 else "a rate where it has none"
     )
-    return ModelError(f"`current` counts more than the model contains: {amount}. {_REMEDY}")
+    return ModelError(f"`current` counts more than the model contains: {amount}. {REMEDY}")
 
 
 def _foreign(name: str) -> ModelError:
     return ModelError(
         f"`{name}` is not a jump of this model: it is more than the model contains, being none of "
-        f"the collapse operators nor a combination of them. {_REMEDY}"
+        f"the collapse operators nor a combination of them. {REMEDY}"
     )
 
 
@@ -62,7 +54,7 @@ def same_jump(a: Entries, b: Entries, *, any_phase: bool = True) -> bool:
     )
 
 
-def _choi(superoperator: Entries, dimension: int) -> tuple[Array, Array]:
+def choi_indices(superoperator: Entries, dimension: int) -> tuple[Array, Array]:
     """Return the Choi row and column of each entry: c gives the outer product of its entries."""
     j, i = np.divmod(superoperator.rows, dimension)
     m, k = np.divmod(superoperator.columns, dimension)
@@ -98,20 +90,20 @@ class _Span:
     def coefficients(self, operator: Entries, name: str) -> Array:
         """Return the smallest coefficients that make `operator` from the collapse operators."""
         coordinates = self.basis.conj().T @ self._inside(operator)
-        if np.linalg.norm(coordinates) < (1 - _SLACK**2) * np.linalg.norm(operator.values):
+        if np.linalg.norm(coordinates) < (1 - SLACK**2) * np.linalg.norm(operator.values):
             raise _foreign(name)
         return np.asarray(self._solver @ coordinates)
 
     def kraus(self, operand: Operand) -> list[Entries]:
         """Write a gain superoperator as a sum over operators."""
         values, size = operand.entries.values, len(self._keys)
-        (i, has_i), (j, has_j) = map(self._find, _choi(operand.entries, self._dimension))
+        (i, has_i), (j, has_j) = map(self._find, choi_indices(operand.entries, self._dimension))
         both = has_i & has_j
         choi = sp.csr_array((values[both], (i[both], j[both])), shape=(size, size))
         small = self.basis.conj().T @ (choi @ self.basis)
         weights, vectors = np.linalg.eigh((small + small.conj().T) / 2)
         positive = weights > 1e-14 * abs(weights).max()
-        if np.linalg.norm(weights[positive]) < (1 - _SLACK**2) * np.linalg.norm(values):
+        if np.linalg.norm(weights[positive]) < (1 - SLACK**2) * np.linalg.norm(values):
             raise _foreign(operand.name)
         found = []
         for column in (self.basis @ vectors[:, positive] * np.sqrt(weights[positive])).T:
@@ -150,11 +142,11 @@ def jump_operators(
         coefficients = np.array([span.coefficients(*item) for item in others + matched])
         # These are the shares of the model's dissipation that are counted, mode by mode.
         shares = np.linalg.svd(coefficients, compute_uv=False) ** 2
-        if shares[0] > 1 + _SLACK:
-            raise _too_much(shares[0])
-        partial = shares[(shares > 1e-20) & (shares < 1 - _SLACK)]
+        if shares[0] > 1 + SLACK:
+            raise too_much(shares[0])
+        partial = shares[(shares > 1e-20) & (shares < 1 - SLACK)]
         own = np.linalg.norm(coefficients[: len(others)], axis=1) ** 2
-        if len(partial) and own.min() < 1 - _SLACK and not mixed:
+        if len(partial) and own.min() < 1 - SLACK and not mixed:
             warn(
                 f"`current` counts only a fraction ({partial[0]:.3g}) of a collapse operator's "
                 "jumps. If its rate is missing, use the operator as it is in `c_ops`. For an "
@@ -171,106 +163,5 @@ def check_rates(counted: sp.csr_array, model: sp.csr_array) -> None:
     if moving.any():
         rates = values[moving].real
         own = np.asarray(model[rows[moving], columns[moving]]).real.ravel()
-        if (rates > own + _SLACK * abs(rates)).any():
-            raise _too_much(float((rates / np.maximum(own, 1e-13 * abs(rates))).max()))
-
-
-def check_gain(gain: Operand, dimension: int) -> None:
-    """Refuse a superoperator that takes the maximally mixed state to no positive rate."""
-    rows, columns, values, _ = gain.entries
-    rates = values[(rows % (dimension + 1) == 0) & (columns % (dimension + 1) == 0)].real
-    if len(values) and rates.sum() <= _SLACK * gain.entries.largest():
-        raise ModelError(
-            f"`{gain.name}` must be a gain term, `sprepost(c, c.dag())`, got a superoperator whose "
-            f"rates sum to {rates.sum():.3g}. {_GAINS_ONLY}"
-        )
-
-
-class _Forms:
-    """The Choi matrices of a gain term and of a Liouvillian, without its evolution between jumps.
-
-    That evolution lies along the identity of each block. `labels` gives each state's block, and
-    the action on coherences between blocks is left out.
-    """
-
-    def __init__(self, gain: Entries, liouvillian: Entries, labels: Array) -> None:
-        d = len(labels)
-        parts = []
-        for m in (gain, liouvillian):
-            kept = labels[m.columns // d] == labels[m.columns % d]
-            parts.append((m.values[kept], *(index[kept] for index in _choi(m, d))))
-        used = np.zeros(d * d, bool)
-        used[:: d + 1] = True
-        for _, rows, columns in parts:
-            used[rows] = used[columns] = True
-        place = used.cumsum() - 1
-        self.size, self._diagonal = int(place[-1]) + 1, place[:: d + 1]
-        self._labels, self._sizes = labels, np.bincount(labels)[labels]
-        self.matrices = [_matrix(v, place[i], place[j], self.size) for v, i, j in parts]
-
-    def traceless(self, vectors: Array) -> Array:
-        sums = np.zeros((len(self._labels), *vectors.shape[1:]), complex)
-        np.add.at(sums, self._labels, vectors[self._diagonal])
-        vectors[self._diagonal] -= (sums[self._labels].T / self._sizes).T
-        return vectors
-
-    def near_gain(self, noise: float) -> Array:
-        """Return orthonormal directions: all, or those that the two forms link to the gain term."""
-        if self.size <= 2 * _DIRECTIONS:
-            return self.traceless(np.eye(self.size, dtype=complex))
-        start = self.traceless(np.random.default_rng(0).standard_normal(self.size) + 0j)
-        pending = [(self.matrices[0] @ start / np.linalg.norm(start), 0.0)]
-        basis = np.zeros((self.size, 0), complex)
-        while pending and basis.shape[1] < _DIRECTIONS:
-            vector, floor = pending.pop(0)
-            floor += _SLACK * float(np.linalg.norm(vector))
-            for _ in range(2):
-                vector = self.traceless(vector - basis @ (vector.conj() @ basis).conj())
-            if (length := np.linalg.norm(vector)) > floor:
-                basis = np.column_stack([basis, vector / length])
-                gained, own = (matrix @ basis[:, -1] for matrix in self.matrices)
-                pending += [(gained, 0.0), (own, noise)]
-        return basis
-
-
-def _matrix(values: Array, rows: Array, columns: Array, size: int) -> Any:
-    if size > 2 * _DIRECTIONS:
-        return sp.csr_array((values, (rows, columns)), shape=(size, size))
-    return Entries(rows, columns, values, size).dense()
-
-
-def check_superoperator(gain: Entries, liouvillian: Entries, labels: Array) -> None:
-    """Refuse a gain term that would leave negative rates if taken from the Liouvillian.
-
-    Too high a rate between basis states, or along the gain term itself, is an error. In any other
-    direction it only warns, because a non-secular Redfield tensor does that by right.
-    """
-    dimension = len(labels)
-    forms, noise = _Forms(gain, liouvillian, labels), 1e-14 * dimension * liouvillian.largest()
-    basis = forms.near_gain(noise)
-    if not basis.size:
-        return
-    counted, own = (basis.conj().T @ (matrix @ basis) for matrix in forms.matrices)
-    rates, directions = np.linalg.eigh(counted)
-    available = np.vdot(directions[:, -1], own @ directions[:, -1]).real
-    if rates[-1] > available + _SLACK * rates[-1] + noise:
-        raise _too_much(rates[-1] / max(available, 1e-13 * rates[-1]))
-    diagonal = np.arange(dimension) * (dimension + 1)
-    transfers = [m.sparse()[diagonal][:, diagonal] for m in (gain, liouvillian)]
-    # A Redfield tensor can have negative rates of its own, and then proves nothing.
-    if (transfers[1] - sp.diags_array(transfers[1].diagonal())).real.min() >= 0:
-        check_rates(*transfers)
-    model_rates = np.linalg.eigvalsh(own)
-    slack = _SLACK * abs(model_rates).max() + noise
-    if model_rates[0] < -slack:
-        return
-    if rates[0] < -_SLACK * rates[-1] - noise:
-        doubt = f"is not a gain term: it has a negative rate, {rates[0]:.3g}. {_GAINS_ONLY}"
-    elif (least := np.linalg.eigvalsh(own - counted)[0]) < -slack:
-        doubt = (
-            f"counts more than the model contains: the uncounted jumps have a rate of {least:.3g}. "
-            f"Check that it is in the basis of the Liouvillian. {_REMEDY}"
-        )
-    else:
-        return
-    warn(f"`current` {doubt} (With a non-secular Redfield term, this is expected.)", ModelWarning)
+        if (rates > own + SLACK * abs(rates)).any():
+            raise too_much(float((rates / np.maximum(own, 1e-13 * abs(rates))).max()))

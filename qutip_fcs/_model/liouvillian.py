@@ -13,10 +13,11 @@ from .._linalg.operator import BlockForm, Jump, MatrixJump
 from .._typing import EPS, Array
 from . import graphs
 from .blocks import merge
-from .containment import check_gain, check_superoperator, is_superoperator
+from .containment import is_superoperator
 from .current import Channel
 from .drift import drift_of
 from .explicit import ExplicitGenerator
+from .gain_terms import check_gain, check_superoperator
 from .layout import Layout, real_entries
 from .matrices import Entries, check_space
 from .model import Counted, Model, Restriction, grouped
