@@ -14,12 +14,19 @@ import numpy as np
 REPEAT_SECONDS, MOST_REPEATS, TURNS = 0.15, 200, 6
 
 
+def _needs_repeat(times: list[float]) -> bool:
+    if len(times) >= MOST_REPEATS:
+        return False
+    # The first call after a fork also pays for copying pages and starting threads.
+    return sum(times) < (1 if len(times) == 1 else REPEAT_SECONDS)
+
+
 def _child(make: Callable[[], Callable[[], Any]], memory: float, pipe: Connection) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (int(memory), int(memory)))
     try:
         call, times = make(), []
         pipe.send(None)
-        while sum(times) < REPEAT_SECONDS and len(times) < MOST_REPEATS:
+        while _needs_repeat(times):
             start = time.perf_counter()
             result = call()
             times.append(time.perf_counter() - start)
