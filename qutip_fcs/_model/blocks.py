@@ -118,13 +118,13 @@ class Blocks(Layout):
 
     @cached_property
     def expansion(self) -> tuple[Array, Array, Array]:
-        """The row and column of every entry, and the dense matrix that gives them from a vector."""
+        """The dense form of A X B†: ``(A.take(left) * B.conj().take(right)) @ matrix @ x``."""
         head, rows, columns = self.populations, self.node_rows, self.node_columns
         unit = np.eye(self.size)
         real, imaginary = unit[head::2], 1j * unit[head + 1 :: 2]
         return (
-            np.concatenate([rows, columns[head:]]),
-            np.concatenate([columns, rows[head:]]),
+            head * rows[:, None] + np.concatenate([rows, columns[head:]]),
+            head * columns[:, None] + np.concatenate([columns, rows[head:]]),
             np.concatenate([unit[:head], real + imaginary, real - imaginary]),
         )
 

@@ -46,7 +46,7 @@ def same_jump(a: Entries, b: Entries, *, any_phase: bool = True) -> bool:
     """Tell whether two operators are equal, up to rounding and a phase."""
     if not a.same_pattern(b):
         return False
-    if (a.values == b.values).all():
+    if not np.count_nonzero(a.values != b.values):
         return True
     overlap = complex(np.vdot(a.values, b.values)) if any_phase else 1.0
     return bool(overlap) and bool(

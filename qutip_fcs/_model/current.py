@@ -1,5 +1,6 @@
 """What is counted: jumps with their weights, or a homodyne signal."""
 
+import math
 from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any, NamedTuple
@@ -24,6 +25,10 @@ class Channel(NamedTuple):
 
 def real_numbers(value: Any, name: str, count: int) -> Array:
     """Read one finite real number for all of `count` jumps, or one for each."""
+    numbers = value if isinstance(value, list) else [value] * count
+    # Plain numbers are the usual case, and NumPy's checks would show in a small model's time.
+    if len(numbers) == count and all(isinstance(x, float) and math.isfinite(x) for x in numbers):
+        return np.array(numbers)
     array = numeric_array(value)
     if array is None or array.ndim > 1 or not np.isfinite(array).all() or array.imag.any():
         raise ModelError(f"`{name}` must be real and finite, got {value!r}.")
@@ -106,7 +111,7 @@ class Current:
         self.jumps = tuple(i[0] if pair else i for i, pair in zip(items, paired, strict=True))
         self.weights = real_numbers(weights, "weights", len(items))
         self.efficiency = real_numbers(efficiency, "efficiency", len(items))
-        if not 0 <= self.efficiency.min() <= self.efficiency.max() <= 1:
+        if not all(0 <= eta <= 1 for eta in self.efficiency.tolist()):
             raise ModelError(f"`efficiency` must be from 0 to 1, got {efficiency!r}.")
 
     @classmethod

@@ -149,10 +149,10 @@ def read(value: Any, name: str) -> Operand:
                 "(a Choi or chi form). Convert it with `qutip.to_super`."
             )
         # `dims` is a plain list, which loses the restriction of an ENR space.
-        dims = value._dims
-        if dims[0] != dims[1] and value.shape[0] == value.shape[1]:
+        image, domain = value._dims[0], value._dims[1]
+        if image is not domain and image != domain and value.shape[0] == value.shape[1]:
             raise ModelError(f"`{name}` must map a space to itself, got dims {value.dims}.")
-        space, matrix = dims[0].oper[0] if is_super else dims[0], qobj_matrix(value)
+        space, matrix = image.oper[0] if is_super else image, qobj_matrix(value)
     elif not sp.issparse(value):
         matrix = numeric_array(value)
     if matrix is None or matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:

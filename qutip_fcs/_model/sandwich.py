@@ -129,13 +129,11 @@ class Sandwich(Jump):
     @cached_property
     def _tiny(self) -> Array:
         blocks = self._blocks
-        head, (k, m, expansion) = blocks.populations, blocks.expansion
-        i, j = blocks.node_rows[:, None], blocks.node_columns[:, None]
-        left, right = i * head + k, j * head + m
+        head, (left, right, expansion) = blocks.populations, blocks.expansion
         total: Any = 0
         if self._drift is not None:
-            g = self._drift.dense()
-            total = g.take(left) * (j == m) + (i == k) * g.conj().take(right)
+            g, unit = self._drift.dense(), np.eye(head)
+            total = g.take(left) * unit.take(right) + unit.take(left) * g.conj().take(right)
         for jump in self._jumps:
             c = jump.dense()
             total = total + c.take(left) * c.conj().take(right)

@@ -30,18 +30,21 @@ def _read_c_ops(c_ops: Any) -> list[Operand]:
     return [read(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
 
 
-def _hermitian(hamiltonian: Entries, rate: float) -> Entries:
+def _hermitian(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
     """Return the Hermitian part, having checked that the rest is only rounding."""
     matrix = hamiltonian.matrix()
-    difference = matrix - matrix.conj().T
-    defect, largest = float(abs(difference).max()), hamiltonian.largest()
+    defect = float(abs(matrix - matrix.conj().T).max())
+    if not defect:
+        return hamiltonian
+    largest = hamiltonian.largest()
+    rate = max([j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators])
     # Beside a large frequency, a loss term can be tiny and still matter.
     if defect > max(1e-14 * largest, min(1e-10 * largest, 1e-9 * rate)):
         raise ModelError(
             f"`system` must be a Hermitian Hamiltonian, got max|H - H†| = {defect:.3g} against "
             f"max|H| = {largest:.3g}. Add the missing conjugate terms, and put losses in `c_ops`."
         )
-    return Entries.of((matrix + matrix.conj().T) / 2) if defect else hamiltonian
+    return Entries.of((matrix + matrix.conj().T) / 2)
 
 
 def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
@@ -87,8 +90,7 @@ def read_model(system: Any, c_ops: Any) -> Model:
             kind.append(operand.entries)
     if not jumps and not dissipators:
         raise ModelError(_NO_DISSIPATION.format("only zeros"))
-    rate = max([j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators])
-    hamiltonian = _hermitian(first.entries, rate)
+    hamiltonian = _hermitian(first.entries, jumps, dissipators)
     if dissipators:
         return LiouvillianModel(_assembled(hamiltonian, jumps, dissipators), size, space)
     return LindbladModel(hamiltonian, jumps, space)
