@@ -66,7 +66,8 @@ class Drazin:
         """Make sure that `source`, summed from terms of size `scale`, has a solution."""
 
     def default_reduction(self, number: int) -> float:
-        return 1e-6 if number == 0 else 1e-4
+        # A further pass costs several steps, so one step more is cheap insurance against it.
+        return 1e-6 if number == 0 else 1e-4 * max(self.linear.step_reduction, 0.1)
 
     def improve(
         self, number: int, source: Vector | None, x: Vector | None, reduction: float

@@ -52,8 +52,14 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
         yield partial(_IncompleteLU, generator, shift, settings, chosen)
 
 
+def _enlarged(array: Array, capacity: int) -> Array:
+    larger = np.empty(capacity, array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
 class _Factor:
-    """A triangular factor in compressed rows, which grows in place."""
+    """A triangular factor in compressed rows, which grows as they are added."""
 
     def __init__(self, nodes: int, dtype: type) -> None:
         self.starts = np.zeros(nodes + 1, np.int64)
@@ -66,14 +72,21 @@ class _Factor:
 
     def make_room(self, row: int) -> None:
         nodes, used = len(self.starts) - 1, int(self.starts[row])
-        if used + 2 * nodes > len(self.values):
-            capacity = int(1.15 * used) + 8 * nodes
-            expected = used * nodes / row if 4 * row > nodes else 0
-            _memory.require(
-                (max(capacity, expected) - len(self.values)) * (4.0 + self.values.itemsize),
-                f"the rest of an incomplete LU factorisation of {2 * nodes:,} unknowns",
-            )
-            self.resize(capacity)
+        if used + 2 * nodes <= len(self.values):
+            return
+        entry_size = 4.0 + self.values.itemsize
+        expected = used * nodes / row if 4 * row > nodes else 0
+        _memory.require(
+            (max(1.15 * used + 8 * nodes, expected) - len(self.values)) * entry_size,
+            f"the rest of an incomplete LU factorisation of {2 * nodes:,} unknowns",
+        )
+        ample = 3 * used + 32 * nodes
+        if _memory.fits(6 * ample * entry_size):
+            # Growing in place needs the least memory, but fills it with zeros, page by page.
+            self.columns = _enlarged(self.columns[:used], ample)
+            self.values = _enlarged(self.values[:used], ample)
+        else:
+            self.resize(int(1.15 * used) + 8 * nodes)
 
     def resize(self, capacity: int) -> None:
         self.columns.resize(capacity, refcheck=False)

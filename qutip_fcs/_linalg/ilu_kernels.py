@@ -8,7 +8,7 @@ Column ``2 k`` stands for z_k, and column ``2 k + 1`` for its conjugate.
 import numba
 
 from .._typing import Array
-from .intrinsics import sparse_dot, trailing_zeros
+from .intrinsics import prefetch, sparse_dot, subtract_row, trailing_zeros
 from .jit import kernel
 
 _FAST = {"contract", "reassoc", "nsz"}
@@ -113,15 +113,13 @@ def factor_rows(
                 l_columns[l_end], l_values[l_end] = 2 * k + flip, factor
                 l_end += 1
                 begin, end = u_starts[k], u_starts[k + 1]
-                sign = 1.0 - 2.0 * flip
-                for q in range(numba.uint64(begin), numba.uint64(end)):
-                    target = numba.uint64(u_columns[q] ^ flip)
-                    entry = u_values[q]
-                    old = work[target]
-                    work[target] = old - factor * complex(entry.real, sign * entry.imag)
-                    if old.real == 0:
-                        j = numba.int64(target) >> 1
-                        marks[j >> 6] |= 1 << (j & 63)
+                for q in range(begin, end, 32):
+                    stop = min(q + 32, end)
+                    fresh = subtract_row(u_columns, u_values, work, q, stop, flip, factor)
+                    while fresh:
+                        j = u_columns[numba.uint64(q + (trailing_zeros(fresh) >> 1))] >> 1
+                        marks[numba.uint64(j >> 6)] |= 1 << (j & 63)
+                        fresh &= fresh - 1
                 if end > begin:
                     high = max(high, numba.int64(u_columns[end - 1]) >> 1)
                 spent += end - begin + 4
@@ -194,6 +192,7 @@ def substitute(
     u_starts, u_columns, u_values = upper
     for i in range(len(order)):
         node = order[i]
+        prefetch(b, 2 * order[min(i + 8, len(order) - 1)] - singles)
         row = 2 * node - singles
         value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
         value -= sparse_dot(l_columns, l_values, z, l_starts[i], l_starts[i + 1])
@@ -205,6 +204,7 @@ def substitute(
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
     for i in range(len(order) - 1, -1, -1):
         node = order[i]
+        prefetch(x, 2 * order[max(i - 8, 0)] - singles)
         value = z[2 * i] - sparse_dot(u_columns, u_values, z, u_starts[i + 1], u_starts[i])
         value = value if _squared(value) > 1e-50 else 0j
         if node < singles:

@@ -7,7 +7,10 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
+_INDEX, _LANE, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+_FUSED = ("contract",)
+# Entries fetched ahead of their use, so that the wait for memory overlaps the arithmetic.
+_AHEAD = 384
 
 
 def _fused_multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
@@ -26,39 +29,80 @@ def _count_trailing_zeros(_context: Any, word: Any) -> Any:
     return numba.int64(numba.int64), emit
 
 
+def _emit_prefetch(builder: Any, data: Any, index: Any) -> None:
+    address = builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _LANE, _LANE, _LANE])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, _LANE(0), _LANE(3), _LANE(1)])
+
+
+def _prefetch(_context: Any, array: Any, index: Any) -> Any:
+    """Start loading ``array[index]`` into the cache. An index out of range is harmless."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        _emit_prefetch(builder, data, arguments[1])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), emit
+
+
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_LANE, len(lanes)), lanes))
 
 
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    left, right = _joined(builder, vectors[:half]), _joined(builder, vectors[half:])
+    return _shuffle(builder, left, right, list(range(2 * left.type.count)))
+
+
+def _swapped(builder: Any, vector: Any) -> Any:
+    """Exchange the real and the imaginary part of each complex number."""
+    return _shuffle(builder, vector, vector, [k ^ 1 for k in range(vector.type.count)])
+
+
+def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Return pointers to the first three arguments, which are arrays."""
+    return [
+        context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in range(3)
+    ]
+
+
+def _place(builder: Any, array: Any, index: Any, count: int) -> Any:
+    """Point to `count` complex numbers of an array, as one real vector."""
+    kind = ir.VectorType(array.type.pointee.elements[0], 2 * count)
+    return builder.bitcast(builder.gep(array, [index]), kind.as_pointer())
+
+
+def _columns(builder: Any, columns: Any, p: Any, count: int) -> list[Any]:
+    places = (builder.gep(columns, [builder.add(p, _INDEX(k))]) for k in range(count))
+    return [builder.zext(builder.load(place), _INDEX) for place in places]
+
+
+def _batches(builder: Any, start: Any, stop: Any) -> list[tuple[Any, Any, int]]:
+    """Split a range into a part taken four entries at a time, and the rest."""
+    tail = builder.sub(stop, builder.and_(builder.sub(stop, start), _INDEX(3)))
+    return [(start, tail, 4), (tail, stop, 1)]
+
+
 def _emit_sparse_dot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    columns, values, z = (
-        context.make_array(kind)(context, builder, array).data
-        for kind, array in zip(signature.args[:3], arguments, strict=False)
-    )
-    start, stop = arguments[3:]
-    real = context.get_value_type(signature.args[1].dtype.underlying_float)
-
-    def load(array: Any, index: Any, count: int) -> Any:
-        kind = ir.VectorType(real, 2 * count)
-        return builder.load(
-            builder.bitcast(builder.gep(array, [index]), kind.as_pointer()), align=4
-        )
-
-    def gathered(p: Any, count: int) -> Any:
-        if count == 1:
-            return load(z, builder.zext(builder.load(builder.gep(columns, [p])), _INDEX), 1)
-        half = count // 2
-        halves = gathered(p, half), gathered(builder.add(p, _INDEX(half)), half)
-        return _shuffle(builder, *halves, list(range(2 * count)))
+    columns, values, z = _data(context, builder, signature, arguments)
 
     def sums(first: Any, last: Any, count: int) -> list[Any]:
         """Sum (re re, im im) and (re im, im re), `count` entries at a time."""
-        zero = ir.Constant(ir.VectorType(real, 2 * count), None)
+        zero = ir.Constant(ir.VectorType(z.type.pointee.elements[0], 2 * count), None)
         totals = [cgutils.alloca_once_value(builder, zero) for _ in range(2)]
         with cgutils.for_range_slice(builder, first, last, _INDEX(count)) as (p, _):
-            entries, operands = load(values, p, count), gathered(p, count)
-            swapped = _shuffle(builder, entries, entries, [k ^ 1 for k in range(2 * count)])
-            for total, factors in zip(totals, (entries, swapped), strict=True):
+            if count > 1:
+                for array in (columns, values):
+                    _emit_prefetch(builder, array, builder.add(p, _INDEX(_AHEAD)))
+            entries = builder.load(_place(builder, values, p, count), align=4)
+            places = [_place(builder, z, k, 1) for k in _columns(builder, columns, p, count)]
+            operands = _joined(builder, [builder.load(place, align=4) for place in places])
+            for total, factors in zip(totals, (entries, _swapped(builder, entries)), strict=True):
                 builder.store(
                     builder.fadd(builder.load(total), builder.fmul(factors, operands)), total
                 )
@@ -70,8 +114,7 @@ def _emit_sparse_dot(context: Any, builder: Any, signature: Any, arguments: Any)
             ]
         return results
 
-    tail = builder.sub(stop, builder.and_(builder.sub(stop, start), _INDEX(3)))
-    straight, crossed = map(builder.fadd, sums(start, tail, 4), sums(tail, stop, 1))
+    straight, crossed = map(builder.fadd, *(sums(*b) for b in _batches(builder, *arguments[3:])))
     result = context.make_complex(builder, signature.return_type)
     result.real = builder.fsub(*(builder.extract_element(straight, _LANE(k)) for k in (0, 1)))
     result.imag = builder.fadd(*(builder.extract_element(crossed, _LANE(k)) for k in (0, 1)))
@@ -86,6 +129,64 @@ def _sparse_dot(_context: Any, columns: Any, values: Any, z: Any, start: Any, st
     return values.dtype(columns, values, z, numba.int64, numba.int64), _emit_sparse_dot
 
 
+def _emit_subtract_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    columns, values, work = _data(context, builder, signature, arguments)
+    start, stop, flip = arguments[3:6]
+    factor = context.make_complex(builder, numba.complex128, arguments[6])
+    sign = builder.sitofp(builder.sub(_INDEX(1), builder.add(flip, flip)), _DOUBLE)
+    straight = factor.real, builder.fmul(sign, factor.real)
+    crossed = builder.fneg(builder.fmul(sign, factor.imag)), factor.imag
+    fresh = cgutils.alloca_once_value(builder, _INDEX(0))
+
+    def repeated(pair: tuple[Any, Any], count: int) -> Any:
+        vector = ir.Constant(ir.VectorType(_DOUBLE, 2 * count), None)
+        for k in range(2 * count):
+            vector = builder.insert_element(vector, pair[k % 2], _LANE(k))
+        return vector
+
+    for first, last, count in _batches(builder, start, stop):
+        factors = repeated(straight, count), repeated(crossed, count)
+        with cgutils.for_range_slice(builder, first, last, _INDEX(count)) as (p, _):
+            entries = builder.load(_place(builder, values, p, count), align=4)
+            entries = builder.fpext(entries, factors[0].type)
+            targets = [builder.xor(k, flip) for k in _columns(builder, columns, p, count)]
+            places = [_place(builder, work, k, 1) for k in targets]
+            new = _joined(builder, [builder.load(place, align=8) for place in places])
+            zeros = builder.fcmp_ordered("==", new, ir.Constant(new.type, None))
+            bits = builder.zext(builder.bitcast(zeros, ir.IntType(2 * count)), _INDEX)
+            bits = builder.shl(bits, builder.shl(builder.sub(p, start), _INDEX(1)))
+            builder.store(builder.or_(builder.load(fresh), bits), fresh)
+            for a, b in zip(factors, (entries, _swapped(builder, entries)), strict=True):
+                new = builder.fsub(new, builder.fmul(a, b, flags=_FUSED), flags=_FUSED)
+            for k, place in enumerate(places):
+                builder.store(_shuffle(builder, new, new, [2 * k, 2 * k + 1]), place, align=8)
+    parts = builder.load(fresh)
+    both = builder.and_(parts, builder.lshr(parts, _INDEX(1)))
+    return builder.and_(both, _INDEX(int("01" * 32, 2)))
+
+
+def _subtract_row(
+    _context: Any,
+    columns: Any,
+    values: Any,
+    work: Any,
+    start: Any,
+    stop: Any,
+    flip: Any,
+    factor: Any,
+) -> Any:
+    """Do ``work[columns[p] ^ flip] -= factor * values[p]``, with conjugated values if `flip`.
+
+    p runs from `start` to `stop`, over at most 32 distinct columns. Bit ``2 (p - start)`` of the
+    result tells whether its target was zero before. Factorising spends its time here, and numba
+    does not vectorise the loop.
+    """
+    scalars = numba.int64, numba.int64, numba.int64, numba.complex128
+    return numba.int64(columns, values, work, *scalars), _emit_subtract_row
+
+
+subtract_row: Any = intrinsic(_subtract_row)
+prefetch: Any = intrinsic(_prefetch)
 fma: Any = intrinsic(_fused_multiply_add)
 trailing_zeros: Any = intrinsic(_count_trailing_zeros)
 sparse_dot: Any = intrinsic(_sparse_dot)

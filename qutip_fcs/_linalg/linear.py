@@ -90,6 +90,11 @@ class LinearSolver:
                 self.gauge = generator.uniform
         return exact or bool(np.isfinite(rough).all())
 
+    @property
+    def step_reduction(self) -> float:
+        """The factor by which one step of the latest solve cut its residual; 1 if there is none."""
+        return math.exp(-max(self._progress, 0.0))
+
     def _new_gmres(self) -> GMRES:
         size, restart = self.generator.size, self._settings.restart
         if restart is None:

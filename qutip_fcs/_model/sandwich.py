@@ -213,7 +213,9 @@ class Sandwich(Jump):
 
         geometry, y = self._blocks.geometry, Wide.zeros(len(x.high))
         drift, jumps = self._wide_operators
-        full = kernels.unfold(geometry, x.high, x.low)
+        full = np.empty((4, len(x.high)))
+        kernels.unfold(geometry, x.high, full[0], full[2])
+        kernels.unfold(geometry, x.low, full[1], full[3])
         if drift is not None:
             kernels.add_drift(geometry, *drift, full, y.high, y.low)
         if jumps is not None:

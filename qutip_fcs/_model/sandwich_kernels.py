@@ -9,23 +9,25 @@ import numpy as np
 from .._linalg.jit import kernel
 from .._linalg.wide_kernels import add, add_product, normalised
 from .._typing import Array
-from .block_kernels import Geometry
+from .block_kernels import TILE, Geometry
 
 
 @kernel()
-def unfold(geometry: Geometry, x: Array, x_low: Array) -> Array:
-    """Return all entries of the blocks, flattened by rows."""
-    _, end, offsets, flat = geometry
-    full = np.zeros((4, len(x)))
-    for i in range(len(end)):
-        full[0, flat[i] + i], full[1, flat[i] + i] = x[i], x_low[i]
-        for j in range(i + 1, end[i]):
-            p, upper, lower = 2 * (offsets[i] + j) - len(end), flat[i] + j, flat[j] + i
-            full[0, upper] = full[0, lower] = x[p]
-            full[1, upper] = full[1, lower] = x_low[p]
-            full[2, upper], full[2, lower] = x[p + 1], -x[p + 1]
-            full[3, upper], full[3, lower] = x_low[p + 1], -x_low[p + 1]
-    return full
+def unfold(geometry: Geometry, x: Array, real: Array, imaginary: Array) -> None:
+    """Write out all entries of the blocks, flattened by rows."""
+    begin, end, offsets, flat = geometry
+    count = len(end)
+    for top in range(0, count, TILE):
+        bottom = min(top + TILE, count)
+        for i in range(top, bottom):
+            real[flat[i] + i], imaginary[flat[i] + i] = x[i], 0.0
+            for j in range(i + 1, end[i]):
+                p = 2 * (offsets[i] + j) - count
+                real[flat[i] + j], imaginary[flat[i] + j] = x[p], x[p + 1]
+        for j in range(top + 1, end[bottom - 1]):
+            for i in range(max(top, begin[j]), min(bottom, j)):
+                p = 2 * (offsets[i] + j) - count
+                real[flat[j] + i], imaginary[flat[j] + i] = x[p], -x[p + 1]
 
 
 @kernel()
