@@ -6,7 +6,7 @@ import pytest
 import qutip
 import scipy.sparse as sp
 
-from qutip_fcs import FCSSolver, cumulants, gallery
+from qutip_fcs import FCSSolver, _memory, cumulants, gallery
 from qutip_fcs._model.sandwich import Sandwich
 
 
@@ -49,6 +49,21 @@ def test_single_precision_factors_are_stable_on_resonance():
     result = cumulants(gallery.jaynes_cummings(150, 1.04, 0.0), method="ilu")
     assert result.stats["abandoned"] == []
     assert result.mean == pytest.approx(qutip.expect(qutip.num(151) & qutip.qeye(2), result.rhoss))
+
+
+@pytest.mark.parametrize("spare_memory", [True, False])
+def test_an_incomplete_lu_that_drops_nothing_is_an_inverse(spare_memory, monkeypatch):
+    # GMRES would hide a faulty factorisation behind more steps.
+    monkeypatch.setattr(_memory, "fits", lambda size: spare_memory)
+    monkeypatch.setattr(_memory, "require", lambda *arguments: None)
+    H = qutip.rand_herm(13, density=0.4, seed=1)
+    c_ops = [qutip.destroy(13), 0.3 * qutip.rand_unitary(13, density=0.2, seed=2)]
+    options = {"drop_tol": 1e-14, "shift": 1e-5}
+    result = cumulants(H, c_ops, current=c_ops[0], method="ilu", options=options)
+    assert result.stats["abandoned"] == []
+    assert result.stats["iterations"] <= 2 * result.stats["solves"]
+    mean = qutip.expect(qutip.num(13), qutip.steadystate(H, c_ops))
+    assert result.mean == pytest.approx(mean, rel=1e-8)
 
 
 def test_a_one_way_ring_by_multigrid():
