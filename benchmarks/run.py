@@ -16,6 +16,7 @@ import tempfile
 import warnings
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ import measure
 import numpy as np
 import report
 from comparisons import COMPARISONS, Comparison
-from workloads import BACKENDS, CONTENDERS, FAMILIES, RESCALING, VARIANTS, applies, task
+from workloads import BACKENDS, CONTENDERS, FAMILIES, RESCALING, TARGETS, VARIANTS, applies, task
 
 import qutip_fcs as fcs
 
@@ -31,6 +32,7 @@ import qutip_fcs as fcs
 AGREEMENT = {"yardstick": 1e-4, "qutip": 1e-4}
 OUR_AGREEMENT = 2e-8
 GIGABYTE = 1e9
+TARGET_TURNS = 3
 RESULTS = Path(__file__).parent / "output" / "suite"
 PARTS = [*FAMILIES, "other"]
 
@@ -74,16 +76,19 @@ def warm_up() -> None:
 
 
 def time_case(name: str, size: int, contenders: list[str]) -> dict[str, dict[str, Any]]:
-    """Time the contenders in turn. Quick ones take several turns, as the machine's speed drifts."""
+    """Time the contenders in turn. The machine's speed drifts, so some take several turns."""
     rows: dict[str, dict[str, Any]] = {}
-    for contender in contenders * measure.TURNS:
+    slow_turns = TARGET_TURNS if (name, size) in TARGETS else 1
+    for turn, contender in product(range(measure.TURNS), contenders):
         ours, before = rows.get("auto", {}).get("seconds", 0), rows.get(contender)
-        if (before and before.get("seconds", 1) >= 1) or (contender in VARIANTS and ours > 6):
+        if before and ("failure" in before or (before["seconds"] >= 1 and turn >= slow_turns)):
+            continue
+        if contender in VARIANTS and ours > 6:
             continue
         seconds = 900 if contender in ("auto", "yardstick") else max(5, 2.2 * ours)
         memory = (20 if contender == "yardstick" else 10) * GIGABYTE
         row = measure.measure(partial(task, contender, name, size), seconds, memory)
-        if not before or row.get("seconds", 1) < before["seconds"]:
+        if not before or row.get("seconds", np.inf) < before["seconds"]:
             rows[contender] = row
     return rows
 
