@@ -134,11 +134,15 @@ class Prepared:
         return self.model.write_matrix(real + 1j * imaginary)
 
     def rhoss(self) -> Any:
-        return self.model.write_matrix(self.generator.layout.unpack(self.drazin.state()))
+        return self._as_matrix(self.drazin.state())
+
+    def _as_matrix(self, state: Array) -> Any:
+        return self.model.write_matrix(self.generator.layout.unpack(state))
 
     def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
         """Wrap up cumulants; `began` is when their run time started."""
-        rhoss, stats = self.rhoss(), self.stats()
+        state = self.drazin.state()
+        rhoss, stats = self._as_matrix(state), self._stats(state)
         stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
         return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
 
@@ -146,8 +150,10 @@ class Prepared:
         return Preconditioner(self.drazin.linear.inverse, self.generator.layout, self.model)
 
     def stats(self) -> dict[str, Any]:
+        return self._stats(self.drazin.state())
+
+    def _stats(self, state: Array) -> dict[str, Any]:
         generator, record = self.generator, self.record
-        state: Array = self.drazin.state()
         scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
         return {
             "method": record.method,

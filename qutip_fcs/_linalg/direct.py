@@ -18,6 +18,7 @@ from .._typing import Array
 from .backend import Attempt, Settings, Singular, Unsuitable
 from .background import Background
 from .operator import Generator
+from .wide import plain_head_sum
 
 _ITERATE = 'Use method="auto", which iterates instead.'
 # Smaller factorisations end before anyone could press Ctrl-C.
@@ -43,7 +44,7 @@ class _Factorisation:
     def _right_side(self, b: Array) -> Array:
         b = b.copy()
         if self._border:
-            b[0] = self._border * np.add.reduce(b[: self._populations])
+            b[0] = self._border * plain_head_sum(b, self._populations)
         return b
 
 

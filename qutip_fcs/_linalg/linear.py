@@ -12,7 +12,7 @@ from .._typing import EPS, Array
 from .backend import Inverse, Settings, Unsuitable
 from .choice import Candidate, candidates
 from .gmres import GMRES, RECYCLED, Solution
-from .operator import Generator, norm
+from .operator import Generator, largest, norm
 from .wide import Vector, combine, narrow, widen
 
 # The GMRES basis is sized to about this many bytes.
@@ -181,7 +181,7 @@ class LinearSolver:
             # If b was mostly trace, taking that out leaves a rounded one as large as the rest.
             b = b - self.generator.trace(b) * self.gauge
             b = b if self.exact else self._detraced(b)
-        scale = float(np.abs(b).max())
+        scale = largest(b)
         if not 0 < scale < math.inf:
             return Solution(b, 0.0, 0, True)
         b = b / scale

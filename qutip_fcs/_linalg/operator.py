@@ -124,7 +124,7 @@ class Generator(Operator):
         return float(np.add.reduce(self.magnitudes)) / self.size
 
     def trace(self, x: Array) -> float:
-        return float(np.add.reduce(x[: self.populations]))
+        return wide.plain_head_sum(x, self.populations)
 
     @cached_property
     def uniform(self) -> Array:
@@ -143,6 +143,12 @@ def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
         for block in (there, back)
     )
     return forward, backward
+
+
+def largest(x: Array) -> float:
+    """Return the largest absolute value, or NaN; `argmax` starts up sooner than `max`."""
+    sizes = np.abs(x)
+    return float(sizes.item(sizes.argmax()))
 
 
 def norm(x: Array) -> float:

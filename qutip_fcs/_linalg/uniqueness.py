@@ -50,7 +50,7 @@ _NOISE = _noise(256)
 def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
     """Compare the norm of a mode's image with the terms that cancel to give it."""
     sizes = generator.magnitudes
-    if not sizes.all():
+    if np.count_nonzero(sizes) < len(sizes):
         if not sizes.any():
             raise Degenerate("nothing moves its populations")
         sizes = np.where(sizes > 0, sizes, sizes.max())

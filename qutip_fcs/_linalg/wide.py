@@ -43,7 +43,10 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
     if not isinstance(first, Wide):
         total = float(factor) * first
         for factor, vector in terms[1:]:
-            total += narrow(vector) if factor == 1 else float(factor) * narrow(vector)
+            if factor == -1:
+                total -= narrow(vector)
+            else:
+                total += narrow(vector) if factor == 1 else float(factor) * narrow(vector)
         return total
     from .wide_kernels import add_multiple
 
@@ -55,10 +58,15 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
     return result
 
 
+def plain_head_sum(x: Array, count: int) -> float:
+    # A NumPy reduction takes longer to start than Python takes to add a few numbers.
+    return float(sum(x[:count].tolist()) if count <= 32 else np.add.reduce(x[:count]))
+
+
 def head_sum(x: Vector, count: int) -> Scalar:
     """Return the sum of the first `count` entries, in the precision of `x`."""
     if not isinstance(x, Wide):
-        return float(np.add.reduce(x[:count]))
+        return plain_head_sum(x, count)
     from .wide_kernels import total
 
     high, low = total(x.high[:count], x.low[:count])

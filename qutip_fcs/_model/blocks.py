@@ -117,15 +117,15 @@ class Blocks(Layout):
         return self.begin, self.end, self.offsets, self.flat_offsets
 
     @cached_property
-    def expansion(self) -> tuple[Array, Array, Array]:
-        """The dense form of A X B†: ``(A.take(left) * B.conj().take(right)) @ matrix @ x``."""
+    def expansion(self) -> tuple[Array, Array]:
+        """``A.take(left) * B.conj().take(right)`` gives the nodes of A X B†.
+
+        Its columns stand for the nodes of X, and then for the conjugates of the coherences.
+        """
         head, rows, columns = self.populations, self.node_rows, self.node_columns
-        unit = np.eye(self.size)
-        real, imaginary = unit[head::2], 1j * unit[head + 1 :: 2]
         return (
             head * rows[:, None] + np.concatenate([rows, columns[head:]]),
             head * columns[:, None] + np.concatenate([columns, rows[head:]]),
-            np.concatenate([unit[:head], real + imaginary, real - imaginary]),
         )
 
     @cached_property

@@ -68,7 +68,7 @@ class Layout:
     def per_unknown(self, per_node: Array) -> Array:
         """Give both parts of each coherence the value of their node."""
         head = self.populations
-        return np.concatenate([per_node[:head], np.repeat(per_node[head:], 2)])
+        return np.concatenate([per_node[:head], per_node[head:].repeat(2)])
 
 
 def real_entries(

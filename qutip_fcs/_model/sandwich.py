@@ -37,7 +37,10 @@ def stack(operators: list[Entries]) -> tuple[Array, Array, Array]:
 def decay_operator(jumps: list[Entries]) -> Any:
     """Return the sum of c† c, dense or sparse."""
     first = jumps[0]
-    if first.dimension <= 20 or any(jump.is_full() for jump in jumps):
+    if first.dimension <= 20:
+        rows = np.concatenate([jump.dense() for jump in jumps])
+        return rows.conj().T.dot(rows)
+    if any(jump.is_full() for jump in jumps):
         return reduce(np.add, (c.conj().T.dot(c) for c in map(Entries.dense, jumps)))
     starts, columns, values = stack(jumps)
     if first.dimension <= SMALL:
@@ -62,7 +65,7 @@ class Sandwich(Jump):
     def readout(self) -> Array:  # type: ignore[override]
         head = self._blocks.populations
         if self._blocks.size <= TINY:
-            return np.asarray(np.abs(self._tiny[:head]).sum(axis=0))
+            return np.asarray(np.add.reduce(np.abs(self._tiny[:head])))
         # The trace of the map is tr(O X), with O = G + G† + sum of c† c.
         parts = [decay_operator(self._jumps)] if self._jumps else []
         if self._drift is not None:
@@ -129,17 +132,19 @@ class Sandwich(Jump):
     @cached_property
     def _tiny(self) -> Array:
         blocks = self._blocks
-        head, (left, right, expansion) = blocks.populations, blocks.expansion
-        total: Any = 0
+        head, (left, right) = blocks.populations, blocks.expansion
+        total = np.zeros(left.shape, complex)
         if self._drift is not None:
-            g, unit = self._drift.dense(), np.eye(head)
-            total = g.take(left) * unit.take(right) + unit.take(left) * g.conj().take(right)
+            g, unit = self._drift.dense(), np.eye(head, dtype=complex)
+            total += g.take(left) * unit.take(right) + unit.take(left) * g.conj().take(right)
         for jump in self._jumps:
             c = jump.dense()
-            total = total + c.take(left) * c.conj().take(right)
-        nodes, matrix = total.dot(expansion), np.empty((blocks.size, blocks.size))
-        matrix[:head], matrix[head::2] = nodes[:head].real, nodes[head:].real
-        matrix[head + 1 :: 2] = nodes[head:].imag
+            total += c.take(left) * c.conj().take(right)
+        own, conjugates = total[:, head : len(total)], total[:, len(total) :]
+        total[:, head::2], total[:, head + 1 :: 2] = own + conjugates, 1j * (own - conjugates)
+        matrix = np.empty((blocks.size, blocks.size))
+        matrix[:head], matrix[head::2] = total[:head].real, total[head:].real
+        matrix[head + 1 :: 2] = total[head:].imag
         return matrix
 
     def matrix(self) -> sp.csr_array:

@@ -73,7 +73,8 @@ class _Refinement:
                 error += (
                     abs(values - old) + model.summing_error(latest) + _rounding_of_rates(latest)
                 )
-                if (error <= min(self._rtol, _TRUSTED_BOUND) * abs(values))[wanted].all():
+                allowed = min(self._rtol, _TRUSTED_BOUND) * abs(values)
+                if all(error[k] <= allowed[k] for k in wanted):
                     return Estimate(values[wanted], error[wanted], number + 1)
                 continue
             error = model.solver_error(latest, abs(values - old))
