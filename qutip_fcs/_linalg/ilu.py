@@ -74,10 +74,10 @@ class _Factor:
         nodes, used = len(self.starts) - 1, int(self.starts[row])
         if used + 2 * nodes <= len(self.values):
             return
-        entry_size = 4.0 + self.values.itemsize
+        entry_size, least = 4.0 + self.values.itemsize, int(1.15 * used) + 8 * nodes
         expected = used * nodes / row if 4 * row > nodes else 0
         _memory.require(
-            (max(1.15 * used + 8 * nodes, expected) - len(self.values)) * entry_size,
+            (max(least, expected) - len(self.values)) * entry_size,
             f"the rest of an incomplete LU factorisation of {2 * nodes:,} unknowns",
         )
         ample = 3 * used + 32 * nodes
@@ -86,7 +86,7 @@ class _Factor:
             self.columns = _enlarged(self.columns[:used], ample)
             self.values = _enlarged(self.values[:used], ample)
         else:
-            self.resize(int(1.15 * used) + 8 * nodes)
+            self.resize(least)
 
     def resize(self, capacity: int) -> None:
         self.columns.resize(capacity, refcheck=False)

@@ -43,10 +43,12 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
     if not isinstance(first, Wide):
         total = float(factor) * first
         for factor, vector in terms[1:]:
-            if factor == -1:
+            if factor == 1:
+                total += narrow(vector)
+            elif factor == -1:
                 total -= narrow(vector)
             else:
-                total += narrow(vector) if factor == 1 else float(factor) * narrow(vector)
+                total += float(factor) * narrow(vector)
         return total
     from .wide_kernels import add_multiple
 

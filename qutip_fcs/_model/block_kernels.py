@@ -13,15 +13,15 @@ from .._typing import Array
 Geometry = tuple[Array, Array, Array, Array]
 
 # Rows handled together, so that the lower triangle is walked a cache line at a time.
-TILE = 8
+_TILE = 8
 
 
 @kernel()
 def spread(geometry: Geometry, x: Array, unit: complex, flat: Array) -> None:
     begin, end, offsets, rows = geometry
     count = len(end)
-    for top in range(0, count, TILE):
-        bottom = min(top + TILE, count)
+    for top in range(0, count, _TILE):
+        bottom = min(top + _TILE, count)
         for i in range(top, bottom):
             flat[rows[i] + i] = x[i]
             pairs = x[2 * (offsets[i] + i + 1) - count : 2 * (offsets[i] + end[i]) - count]
@@ -40,9 +40,9 @@ def gather(geometry: Geometry, flat: Array, unit: complex, factor: float, x: Arr
     begin, end, offsets, rows = geometry
     count, back = len(end), np.conj(unit)
     # An odd width keeps the rows from competing for the same cache lines.
-    mirror = np.empty((TILE, count | 15), flat.dtype)
-    for top in range(0, count, TILE):
-        bottom = min(top + TILE, count)
+    mirror = np.empty((_TILE, count | 15), flat.dtype)
+    for top in range(0, count, _TILE):
+        bottom = min(top + _TILE, count)
         for i in range(top, bottom):
             x[i] = 2 * factor * flat[rows[i] + i].real
         for j in range(top + 1, end[bottom - 1]):

@@ -213,14 +213,20 @@ class Sandwich(Jump):
     def _wide_operators(self) -> tuple[Any, Any]:
         return self.exact_drift(), stack(self._jumps) if self._jumps else None
 
+    def _unfolded(self, x: Wide) -> Array:
+        """Return all entries of the blocks in four rows: real high and low, then imaginary."""
+        full = np.empty((4, len(x.high)))
+        for row, part in enumerate((x.high, x.low)):
+            flat = self._blocks.spread(part, complex)
+            full[row], full[row + 2] = flat.real, flat.imag
+        return full
+
     def apply_wide(self, x: Wide) -> Wide:
         from . import sandwich_kernels as kernels
 
         geometry, y = self._blocks.geometry, Wide.zeros(len(x.high))
         drift, jumps = self._wide_operators
-        full = np.empty((4, len(x.high)))
-        kernels.unfold(geometry, x.high, full[0], full[2])
-        kernels.unfold(geometry, x.low, full[1], full[3])
+        full = self._unfolded(x)
         if drift is not None:
             kernels.add_drift(geometry, *drift, full, y.high, y.low)
         if jumps is not None:

@@ -9,25 +9,7 @@ import numpy as np
 from .._linalg.jit import kernel
 from .._linalg.wide_kernels import add, add_product, normalised
 from .._typing import Array
-from .block_kernels import TILE, Geometry
-
-
-@kernel()
-def unfold(geometry: Geometry, x: Array, real: Array, imaginary: Array) -> None:
-    """Write out all entries of the blocks, flattened by rows."""
-    begin, end, offsets, flat = geometry
-    count = len(end)
-    for top in range(0, count, TILE):
-        bottom = min(top + TILE, count)
-        for i in range(top, bottom):
-            real[flat[i] + i], imaginary[flat[i] + i] = x[i], 0.0
-            for j in range(i + 1, end[i]):
-                p = 2 * (offsets[i] + j) - count
-                real[flat[i] + j], imaginary[flat[i] + j] = x[p], x[p + 1]
-        for j in range(top + 1, end[bottom - 1]):
-            for i in range(max(top, begin[j]), min(bottom, j)):
-                p = 2 * (offsets[i] + j) - count
-                real[flat[j] + i], imaginary[flat[j] + i] = x[p], -x[p + 1]
+from .block_kernels import Geometry
 
 
 @kernel()
