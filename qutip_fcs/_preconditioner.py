@@ -55,6 +55,10 @@ class _Foreign:
             return np.full_like(b, np.nan)
         return self._layout.pack(model.read_matrix(image, "preconditioner", unit=False))
 
+    def solve_transposed(self, b: Array) -> Array:
+        """It has no transpose, so a solver that needs one moves on to its own inverse."""
+        return np.full_like(b, np.nan)
+
 
 def as_inverse(value: Any, layout: Layout, model: Model, method: str) -> Inverse:
     """Read the option ``preconditioner``."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,21 @@ class _Multigrid:
     exact = False
     patience = 120
 
-    def __init__(self, generator: Generator, shift: float, settings: Settings, kind: str) -> None:
-        size = generator.size
+    def __init__(
+        self,
+        generator: Generator,
+        shift: float,
+        settings: Settings,
+        kind: str,
+        *,
+        transposed: bool = False,
+    ) -> None:
+        size, self._arguments = generator.size, (generator, shift, settings, kind)
         _memory.require(120.0 * generator.entries, f"a multigrid hierarchy of {size:,} unknowns")
         self._rate = generator.rate
         damping = (1e-8 if settings.shift is None else settings.shift) + shift / self._rate
         matrix = damping * sp.eye_array(size) - generator.matrix() / self._rate
+        matrix = matrix.T if transposed else matrix
         self._basis = None
         if generator.singles < size:
             self._basis = complex_basis(size, generator.singles)
@@ -98,3 +107,14 @@ class _Multigrid:
         if self._basis is None:
             return self._cycle(0, b) / -self._rate
         return np.asarray((self._basis[1] @ self._cycle(0, self._basis[0] @ b)).real / -self._rate)
+
+    @cached_property
+    def _transposed(self) -> "_Multigrid | None":
+        """A second hierarchy, as pyamg's smoothers have no transposes."""
+        try:
+            return _Multigrid(*self._arguments, transposed=True)
+        except Unsuitable:
+            return None
+
+    def solve_transposed(self, b: Array) -> Array:
+        return np.full_like(b, np.nan) if self._transposed is None else self._transposed.solve(b)

@@ -27,6 +27,9 @@ class Inverse(Protocol):
 
     def solve(self, b: Array) -> Array: ...
 
+    def solve_transposed(self, b: Array) -> Array:
+        """Do the same for the transposed generator."""
+
 
 class Singular(Exception):
     """An exact factorisation met a zero pivot."""

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._typing import Array
-from .operator import BlockForm, Generator, Jump, complex_basis
-from .wide import Wide, combine, multiply, widen
+from .operator import BlockForm, Generator, Jump, Operator, Sum, Terms, complex_basis
+from .scaling import Scaling
+from .wide import Scalar, Wide, multiply
 
 #: A shift too small to change anything, for a derived generator that is regular as it is.
 NO_SHIFT = sys.float_info.min
@@ -27,11 +29,21 @@ class _Derived(Generator):
 class _DriftAlone:
     """A block form whose jumps no longer have the rates that it knows."""
 
-    def __init__(self, form: BlockForm) -> None:
-        self._form, self.sizes = form, form.sizes
+    def __init__(self, generator: Generator, scaling: Scaling | None) -> None:
+        self._generator, self._scaling = generator, scaling
+        self._form = generator.block_form()
+        self.sizes = self._form.sizes
 
     def blocks(self) -> list[Array]:
-        return self._form.blocks()
+        if self._scaling is None:
+            return self._form.blocks()
+        index = np.zeros(self._generator.size)
+        index[: self._generator.populations] = np.arange(self._generator.populations)
+        states = [x.diagonal(0, 1, 2).real.astype(int) for x in self.split(index, complex)]
+        return [
+            self._scaling.of_operator(own[:, :, None], own[:, None, :], stack, 0)
+            for own, stack in zip(states, self._form.blocks(), strict=True)
+        ]
 
     def split(self, x: Array, dtype: Any) -> list[Array]:
         return self._form.split(x, dtype)
@@ -43,37 +55,40 @@ class _DriftAlone:
         return []
 
 
-class Tilted(_Derived):
-    """The generator plus multiples of counting terms."""
+def rescaled_term(
+    factor: Scalar, operator: Operator, scaling: Scaling | None
+) -> tuple[Scalar, Operator]:
+    """Return a term in the scaled unknowns. The factor may lie far outside double precision."""
+    if scaling is None:
+        return factor, operator
+    exact = Fraction(factor)
+    power = (exact.numerator.bit_length() - exact.denominator.bit_length()) // 2
+    return exact / Fraction(4) ** power, operator.rescaled(scaling, power)
 
-    def __init__(self, base: Generator, terms: Sequence[tuple[float, Jump]]) -> None:
-        super().__init__(base)
-        self.size, self.populations, self.singles = base.size, base.populations, base.singles
-        self._terms, self.entries = terms, base.entries
-        self.magnitudes = base.magnitudes + sum(abs(f) * jump.readout for f, jump in terms)
-        self._matrix: Any = None
 
-    def apply(self, x: Array) -> Array:
-        if self._matrix is not None:
-            return np.asarray(self._matrix @ x)
-        return sum((f * jump.apply(x) for f, jump in self._terms), self._base.apply(x))
+class Combination(Sum, _Derived):
+    """A sum of `terms` on the sector of `base`, with the same evolution between jumps."""
 
-    def apply_wide(self, x: Wide) -> Wide:
-        return widen(combine([(1.0, self._base(x)), *((f, jump(x)) for f, jump in self._terms)]))
-
-    def matrix(self) -> sp.csr_array:
-        if self._matrix is None:
-            self._matrix = sum((f * jump.matrix() for f, jump in self._terms), self._base.matrix())
-        return self._matrix
-
-    def dense(self) -> Array:
-        return sum((f * jump.dense() for f, jump in self._terms), self._base.dense())
+    def __init__(self, base: Generator, terms: Terms, scaling: Scaling | None = None) -> None:
+        _Derived.__init__(self, base)
+        Sum.__init__(self, base.size, [rescaled_term(f, part, scaling) for f, part in terms if f])
+        self.populations, self.singles, self.entries = base.populations, base.singles, base.entries
+        self.magnitudes, self._scaling = base.magnitudes, scaling
 
     def block_form(self) -> BlockForm:
-        return _DriftAlone(self._base.block_form())
+        return _DriftAlone(self._base, self._scaling)
 
     def elimination_order(self) -> Array:
         return self._base.elimination_order()
+
+
+class Tilted(Combination):
+    """The generator with the gain of each jump multiplied by a factor; 0 removes it exactly."""
+
+    def __init__(
+        self, base: Generator, gains: Sequence[tuple[Scalar, Jump]], scaling: Scaling | None = None
+    ) -> None:
+        super().__init__(base, [*base.without([jump for _, jump in gains]), *gains], scaling)
 
 
 class Complexified:

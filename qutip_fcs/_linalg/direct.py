@@ -47,6 +47,12 @@ class _Factorisation:
             b[0] = self._border * plain_head_sum(b, self._populations)
         return b
 
+    def _right_side_transposed(self, y: Array) -> Array:
+        if self._border:
+            first, y[0] = y[0], 0.0
+            y[: self._populations] += self._border * first
+        return y
+
 
 class _DenseLU(_Factorisation):
     description = "dense LU"
@@ -71,6 +77,9 @@ class _DenseLU(_Factorisation):
     def solve(self, b: Array) -> Array:
         x, _ = lapack.dgetrs(self._factors, self._pivots, self._right_side(b), 1, True)
         return np.asarray(x)
+
+    def solve_transposed(self, b: Array) -> Array:
+        return self._right_side_transposed(lapack.dgetrs(self._factors, self._pivots, b)[0])
 
 
 def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
@@ -107,6 +116,9 @@ class _SparseLU(_Factorisation):
 
     def solve(self, b: Array) -> Array:
         return np.asarray(self._factors.result.solve(self._right_side(b)))
+
+    def solve_transposed(self, b: Array) -> Array:
+        return self._right_side_transposed(self._factors.result.solve(b, "T"))
 
 
 def _with_first_row(matrix: sp.csr_array, row: Array) -> sp.csr_array:

@@ -1,6 +1,6 @@
 """The back end "ilu": a threshold incomplete LU factorisation as the preconditioner."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -161,6 +161,14 @@ class _IncompleteLU:
     def solve(self, b: Array) -> Array:
         from .ilu_kernels import substitute
 
+        return self._substituted(substitute, b)
+
+    def solve_transposed(self, b: Array) -> Array:
+        from .ilu_kernels import substitute_transposed
+
+        return self._substituted(substitute_transposed, b)
+
+    def _substituted(self, substitute: Callable[..., None], b: Array) -> Array:
         x = np.empty_like(b)
         work: Array = np.empty(2 * len(self._order), self._dtype)
         factors = self._lower, self._upper, self._pivots

@@ -214,3 +214,53 @@ def substitute(
             x[2 * node - singles] = scale * value.real
             x[2 * node - singles + 1] = scale * value.imag
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
+
+
+@kernel(fastmath=_FAST)
+def substitute_transposed(
+    lower: tuple[Array, Array, Array],
+    upper: tuple[Array, Array, Array],
+    pivots: Array,
+    order: Array,
+    singles: int,
+    scale: float,
+    b: Array,
+    z: Array,
+    x: Array,
+) -> None:
+    """Run `substitute` backwards: each row is spread over its columns, which gather in `z`."""
+    l_starts, l_columns, l_values = lower
+    u_starts, u_columns, u_values = upper
+    # `factor` keeps the updates in the precision of the factors.
+    factor = z[:1].copy()
+    z[:] = 0
+    for i in range(len(order)):
+        node = order[i]
+        row = 2 * node - singles
+        value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
+        value += z[2 * i].conjugate() + z[2 * i + 1]
+        if node < singles:
+            value = complex(value.real, 0.0)
+        factor[0] = value.conjugate() if _squared(value) > 1e-50 else 0j
+        z[2 * i], z[2 * i + 1] = factor[0], 0
+        _spread(u_columns, u_values, z, u_starts[i + 1], u_starts[i], factor[0])
+    for i in range(len(order) - 1, -1, -1):
+        node = order[i]
+        value = complex(z[2 * i].conjugate() + z[2 * i + 1])
+        if node < singles:
+            value = complex(value.real, 0.0)
+        value = pivots[2 * i].conjugate() * value + pivots[2 * i + 1] * value.conjugate()
+        value = value if _squared(value) > 1e-50 else 0j
+        if node < singles:
+            x[node] = scale * value.real
+        else:
+            x[2 * node - singles] = scale * value.real
+            x[2 * node - singles + 1] = scale * value.imag
+        factor[0] = value.conjugate()
+        _spread(l_columns, l_values, z, l_starts[i], l_starts[i + 1], factor[0])
+
+
+@kernel(fastmath=_FAST)
+def _spread(columns: Array, values: Array, z: Array, begin: int, end: int, factor: complex) -> None:
+    for p in range(numba.uint64(begin), numba.uint64(end)):
+        z[columns[p]] -= factor * values[p]

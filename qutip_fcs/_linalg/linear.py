@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,11 @@ class Record:
 
 
 class LinearSolver:
-    """Solves ``(L - shift) x = b``. With no shift, b and x are traceless."""
+    """Solves ``(L - shift) x = b``. With no shift, b and x are traceless.
+
+    The same factorisation serves the `transposed` system. With no shift, its b and x are
+    observables, which are then defined only up to a multiple of the identity.
+    """
 
     def __init__(
         self, generator: Generator, settings: Settings, shift: float, record: Record
@@ -78,7 +83,8 @@ class LinearSolver:
         record.description = inverse.description
         self.on_budget = self._current.patience if self._stretch == 1 else None
         self._patience = self.on_budget or inverse.patience * self._stretch
-        self._gmres = None if exact else self._new_gmres()
+        #: By whether it is for the transposed system, whose slow directions are others.
+        self._gmres = {} if exact else {False: self._new_gmres()}
         if self._shift:
             return True
         source = np.eye(1, generator.size)[0] if inverse.exact else generator.uniform
@@ -133,13 +139,27 @@ class LinearSolver:
     def _final_error(self) -> Exception:
         if self._shortage:
             return self._shortage
+        # "auto" ends on a direct solve, so there is no other method to advise.
         remedy = (
             'Try method="auto" with default options.'
             if self._settings.method != "auto"
-            else 'Try a smaller cutoff, or method="direct" if memory allows.'
+            else "Try a smaller cutoff."
         )
         return ConvergenceError(
             f"The linear solve did not converge: {'; '.join(self._record.abandoned)}. {remedy}"
+        )
+
+    def unrefinable(self, what: str) -> ConvergenceError:
+        """Return the error for a refinement that gained too few digits."""
+        remedy = (
+            "Its time scales are too far apart for double precision: eliminate the fastest states, "
+            "or speed up the slowest process."
+            if self.exact
+            else 'Try method="direct", if memory allows.'
+        )
+        return ConvergenceError(
+            f"Refinement of the {what} did not converge: the model is too ill-conditioned for "
+            f"the {self.inverse.description}. {remedy}"
         )
 
     def move_on(self, why: str) -> None:
@@ -150,8 +170,8 @@ class LinearSolver:
         del self.inverse, self._gmres
         self._build_next()
 
-    def _apply(self, x: Array) -> Array:
-        y = self.generator.apply(x)
+    def _apply(self, x: Array, transposed: bool = False) -> Array:
+        y = narrow(self.generator.apply_transposed(x)) if transposed else self.generator.apply(x)
         return y - self._shift * x if self._shift else self._detraced(y)
 
     def _detraced(self, y: Array) -> Array:
@@ -165,10 +185,21 @@ class LinearSolver:
             x -= self.generator.trace(x) * self.gauge
         return x
 
-    def attempt(self, b: Array, rtol: float) -> Solution:
+    def _centred(self, observable: Array) -> Array:
+        """Return an observable less its mean in the gauge state."""
+        centred = observable.copy()
+        centred[: self.generator.populations] -= self.gauge @ observable
+        return centred
+
+    def _precondition_transposed(self, b: Array) -> Array:
+        if self._shift:
+            return self.inverse.solve_transposed(b)
+        return self._centred(self.inverse.solve_transposed(self._centred(b)))
+
+    def attempt(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
         """Solve with the present inverse, which may fail."""
         began = time.perf_counter()
-        solution = self._attempt(b, rtol)
+        solution = self._attempt(b, rtol, transposed)
         if solution.converged and self.on_budget:
             # The bet has paid off; dropping it half-way through would waste more.
             self._patience, self.on_budget = 3 * self.on_budget, None
@@ -176,17 +207,18 @@ class LinearSolver:
         self._record.solving_time += time.perf_counter() - began
         return solution
 
-    def _attempt(self, b: Array, rtol: float) -> Solution:
+    def _attempt(self, b: Array, rtol: float, transposed: bool) -> Solution:
         if not self._shift:
             # If b was mostly trace, taking that out leaves a rounded one as large as the rest.
-            b = b - self.generator.trace(b) * self.gauge
+            b = self._centred(b) if transposed else b - self.generator.trace(b) * self.gauge
             b = b if self.exact else self._detraced(b)
         scale = largest(b)
         if not 0 < scale < math.inf:
             return Solution(b, 0.0, 0, True)
         b = b / scale
-        if self._gmres is None:
-            x = self._precondition(b)
+        precondition = self._precondition_transposed if transposed else self._precondition
+        if self.exact:
+            x = precondition(b)
             residual = EPS * norm(self.generator.magnitudes * x) / (norm(b) or 1.0)
             return Solution(scale * x, residual, 0, True)
         history = [0.0]
@@ -196,8 +228,11 @@ class LinearSolver:
             self._settings.progress("GMRES", min(history[-1] / -math.log(rtol), 1.0))
             return self._is_promising(history, -math.log(rtol))
 
+        if transposed not in self._gmres:
+            self._gmres[transposed] = self._new_gmres()
+        apply = partial(self._apply, transposed=transposed)
         with np.errstate(all="ignore"):
-            solution = self._gmres.solve(self._apply, self._precondition, b, rtol, monitor)
+            solution = self._gmres[transposed].solve(apply, precondition, b, rtol, monitor)
         self._settings.progress("GMRES", 1.0)
         self._record.iterations += solution.steps
         if solution.residual > 0:
@@ -221,9 +256,9 @@ class LinearSolver:
         rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
         return goal - history[-1] < rate * (2 * patience - steps)
 
-    def solve(self, b: Array, rtol: float) -> Solution:
+    def solve(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
         """Solve, or raise `ConvergenceError` when nothing is left to try."""
-        while not (solution := self.attempt(b, rtol)).converged:
+        while not (solution := self.attempt(b, rtol, transposed=transposed)).converged:
             self.give_up(solution)
         return solution
 
@@ -236,12 +271,12 @@ class LinearSolver:
             x = combine([(1.0, x), (1.0, correction)])
             if norm(correction) <= 1e-13 * norm(narrow(x)):
                 return x
-        raise unrefinable("linear solve")
+        raise self.unrefinable("linear solve")
 
     def remember(self, mode: Array) -> None:
         """Have later solves treat a slow mode exactly."""
-        if self._gmres is not None:
-            self._gmres.remember(mode, self._apply(mode))
+        if not self.exact:
+            self._gmres[False].remember(mode, self._apply(mode))
 
     def give_up(self, failed: Solution) -> None:
         self.move_on(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")

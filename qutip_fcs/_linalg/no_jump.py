@@ -14,7 +14,7 @@ import scipy.linalg as la
 from .. import _memory
 from .._typing import Array
 from .backend import Attempt, Settings
-from .operator import BlockForm, Generator, norm
+from .operator import BlockForm, Generator, norm, transposed_by
 from .secular import Secular, adjoint
 
 
@@ -22,8 +22,10 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
     form = generator.block_form()
     rate = generator.rate
     drift = [stack / rate for stack in form.blocks()]
-    secular = partial(_NoJump, settings, Secular, form, drift, rate, shift / rate)
-    exact = partial(_NoJump, settings, _Exact, form, drift, rate)
+    secular = partial(
+        _NoJump, settings, generator.singles, Secular, form, drift, rate, shift / rate
+    )
+    exact = partial(_NoJump, settings, generator.singles, _Exact, form, drift, rate)
     if settings.shift is not None:
         yield partial(exact, shift / rate + max(settings.shift, 1e-12))
         return
@@ -52,10 +54,11 @@ class _Diagonalised:
         self._into: tuple[Array, Array] = inverse.astype(dtype), adjoint(inverse).astype(dtype, "C")
         self._out: tuple[Array, Array] = vectors.astype(dtype), adjoint(vectors).astype(dtype, "C")
 
-    def __call__(self, b: Array) -> Array:
-        x = self._into[0] @ b @ self._into[1]
-        x *= self._gains
-        return np.asarray(self._out[0] @ x @ self._out[1])
+    def __call__(self, b: Array, dual: bool) -> Array:
+        into, out = (self._out[::-1], self._into[::-1]) if dual else (self._into, self._out)
+        x = into[0] @ b @ into[1]
+        x *= self._gains.conj() if dual else self._gains
+        return np.asarray(out[0] @ x @ out[1])
 
 
 class _Triangularised:
@@ -64,9 +67,12 @@ class _Triangularised:
     def __init__(self, stack: Array) -> None:
         self._forms = [la.schur(block, output="complex") for block in stack]
 
-    def __call__(self, b: Array) -> Array:
-        solutions = []
-        for (triangle, basis), block in zip(self._forms, b, strict=True):
+    def __call__(self, b: Array, dual: bool) -> Array:
+        solutions, forms = [], self._forms
+        if dual:
+            # With the basis reversed, the adjoint is upper triangular too.
+            forms = [(adjoint(t)[::-1, ::-1].copy(), u[:, ::-1].copy()) for t, u in forms]
+        for (triangle, basis), block in zip(forms, b, strict=True):
             x = basis.conj().T @ block @ basis
             _sylvester(triangle, triangle, x)
             solutions.append(basis @ x @ basis.conj().T)
@@ -119,9 +125,10 @@ class _Exact:
         schur = any(isinstance(solver, _Triangularised) for solver in self._solvers)
         self.basis = "the Schur basis of G" if schur else "the eigenbasis of G"
 
-    def __call__(self, b: Array) -> Array:
+    def __call__(self, b: Array, dual: bool = False) -> Array:
+        """With `dual`, solve with the adjoint evolution."""
         blocks = zip(self._solvers, self._form.split(b, self._dtype), strict=True)
-        return self._form.join([solve(block) for solve, block in blocks], 1 / self._rate)
+        return self._form.join([solve(block, dual) for solve, block in blocks], 1 / self._rate)
 
 
 class _NoJump:
@@ -130,15 +137,23 @@ class _NoJump:
     patience = 200
 
     def __init__(
-        self, settings: Settings, kind: type[Secular | _Exact], form: BlockForm, *arguments: Any
+        self,
+        settings: Settings,
+        singles: int,
+        kind: type[Secular | _Exact],
+        form: BlockForm,
+        *arguments: Any,
     ) -> None:
         size = sum(int(side) ** 2 for side in form.sizes)
         # An eigensystem and its work space take about 14 complex copies of the blocks.
         _memory.require(224.0 * size, f"the no-jump inverse for {size:,} unknowns")
         settings.progress("Diagonalising", 0.0)
-        self._solver = kind(form, *arguments)
+        self._solver, self._singles = kind(form, *arguments), singles
         settings.progress("Diagonalising", 1.0)
         self.description = f"no-jump inverse in {self._solver.basis}"
 
     def solve(self, b: Array) -> Array:
         return self._solver(b)
+
+    def solve_transposed(self, b: Array) -> Array:
+        return np.asarray(transposed_by(partial(self._solver, dual=True), b, self._singles))

@@ -7,6 +7,7 @@ a single or a pair.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -15,7 +16,8 @@ import scipy.sparse as sp
 
 from .._typing import Array
 from . import wide
-from .wide import Vector, Wide
+from .scaling import Scaling
+from .wide import Scalar, Vector, Wide
 
 
 class Operator(ABC):
@@ -40,20 +42,35 @@ class Operator(ABC):
     def __call__(self, x: Vector) -> Vector:
         return self.apply_wide(x) if isinstance(x, Wide) else self.apply(x)
 
+    def apply_transposed(self, x: Vector) -> Vector:
+        """Multiply by the transposed matrix, in the precision of `x`."""
+        if isinstance(x, Wide):
+            return wide.multiply(self.matrix(), x, transposed=True)
+        return np.asarray(self.matrix().T @ x)
 
-class Jump(Operator):
-    """A counting term."""
+    def rescaled(self, scaling: Scaling, power: int = 0) -> "Operator":
+        """Return the operator in the scaled unknowns, times ``4**power``."""
+        return Matrix(scaling.of_matrix(self.matrix(), power))
 
-    #: The absolute values of the row vector ``trace @ self``.
-    readout: Array
+    def steps(self) -> tuple[Array, Array]:
+        """Return the targets and sources of a graph whose first vertices are the basis states."""
+        targets, sources = self.matrix().nonzero()
+        return targets, sources
+
+    def rounding(self, seed: int) -> "Terms":
+        """Return a sample of the change that another rounding of the user's input would make."""
+        return []
 
 
-class MatrixJump(Jump):
-    """A counting term given by its matrix."""
+#: Factors and operators, to be multiplied and added.
+Terms = list[tuple[Scalar, Operator]]
 
-    def __init__(self, matrix: sp.csr_array, populations: int) -> None:
+
+class Matrix(Operator):
+    """An operator given by its matrix."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix = matrix
-        self.readout = np.asarray(abs(matrix[:populations]).sum(axis=0)).ravel()
 
     def apply(self, x: Array) -> Array:
         return np.asarray(self._matrix @ x)
@@ -63,6 +80,54 @@ class MatrixJump(Jump):
 
     def matrix(self) -> sp.csr_array:
         return self._matrix
+
+
+class Sum(Operator):
+    """A linear combination of operators on `size` unknowns."""
+
+    def __init__(self, size: int, terms: Sequence[tuple[Scalar, Operator]]) -> None:
+        self.size, self.terms = size, terms
+        self._matrix: Any = None
+
+    def apply(self, x: Array) -> Array:
+        if self._matrix is not None:
+            return np.asarray(self._matrix @ x)
+        return sum((float(f) * part.apply(x) for f, part in self.terms), np.zeros(self.size))
+
+    def apply_wide(self, x: Wide) -> Wide:
+        images = [(f, part(x)) for f, part in self.terms]
+        return wide.widen(wide.combine(images)) if images else Wide.zeros(self.size)
+
+    def apply_transposed(self, x: Vector) -> Vector:
+        if self._matrix is not None and not isinstance(x, Wide):
+            return super().apply_transposed(x)
+        images = [(f, part.apply_transposed(x)) for f, part in self.terms]
+        return wide.combine(images or [(0.0, x)])
+
+    def matrix(self) -> sp.csr_array:
+        if self._matrix is None:
+            parts = (float(f) * part.matrix() for f, part in self.terms)
+            self._matrix = sum(parts, sp.csr_array((self.size, self.size)))
+        return self._matrix
+
+    def dense(self) -> Array:
+        parts = (float(f) * part.dense() for f, part in self.terms)
+        return sum(parts, np.zeros((self.size, self.size)))
+
+
+class Jump(Operator):
+    """A counting term."""
+
+    #: The absolute values of the row vector ``trace @ self``.
+    readout: Array
+
+
+class MatrixJump(Matrix, Jump):
+    """A counting term given by its matrix."""
+
+    def __init__(self, matrix: sp.csr_array, populations: int) -> None:
+        super().__init__(matrix)
+        self.readout = np.asarray(abs(matrix[:populations]).sum(axis=0)).ravel()
 
 
 class BlockForm(Protocol):
@@ -119,6 +184,14 @@ class Generator(Operator):
         """Return a random trace-preserving change of the entries within their `uncertainty`."""
         return sp.csr_array((self.size, self.size))
 
+    def without(self, jumps: Sequence[Jump]) -> Terms:
+        """Return the generator less the gain of `jumps`, with no trace of them left by rounding."""
+        return [(1.0, self), *((-1.0, jump) for jump in jumps)]
+
+    def states_of_unknowns(self) -> tuple[Array, Array]:
+        """Return the two basis states of each unknown, as the positions of their populations."""
+        raise NotImplementedError
+
     @cached_property
     def mean_magnitude(self) -> float:
         return float(np.add.reduce(self.magnitudes)) / self.size
@@ -143,6 +216,16 @@ def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
         for block in (there, back)
     )
     return forward, backward
+
+
+def transposed_by(adjoint: Callable[[Any], Any], x: Any, singles: int) -> Any:
+    """Apply the transpose of a map, given its adjoint for the inner product tr(X Y).
+
+    That product counts each stored coherence twice.
+    """
+    weights = np.ones(len(wide.narrow(x)))
+    weights[singles:] = 2
+    return wide.scaled(adjoint(wide.scaled(x, 1 / weights)), weights)
 
 
 def largest(x: Array) -> float:

@@ -6,6 +6,7 @@ populations. Its basis is unitary, and real if H is, which makes it up to four t
 apply than the exact no-jump inverse.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,9 +71,11 @@ class Secular:
             self._gains.append([part.astype(self._dtype) for part in parts])
         loss = np.concatenate(decay, axis=None) + shift + _POPULATION_DAMPING
         if sp.issparse(transfers):
-            self._populations = splu(sp.csc_matrix(transfers - sp.diags_array(loss))).solve
+            solve = splu(sp.csc_matrix(transfers - sp.diags_array(loss))).solve
+            self._populations = solve, partial(solve, trans="H")
         else:
-            self._populations = np.linalg.inv(transfers - np.diag(loss)).dot
+            inverse = np.linalg.inv(transfers - np.diag(loss))
+            self._populations = inverse.dot, adjoint(inverse).dot
 
     def _jumps_in_basis(self, bases: tuple[Array, ...]) -> tuple[Any, Array]:
         """Return the rates between eigenstates, and the diagonal of each jump as a column."""
@@ -93,7 +96,8 @@ class Secular:
             elastic.append(turned.diagonal())
         return transfers, np.column_stack(elastic)
 
-    def __call__(self, b: Array) -> Array:
+    def __call__(self, b: Array, dual: bool = False) -> Array:
+        """With `dual`, solve with the adjoint for the inner product tr(X† Y)."""
         stacks = self._form.split(np.ascontiguousarray(b.real), self._dtype)
         if not self._hermitian:
             others = self._form.split(b.imag.copy(), self._dtype)
@@ -101,13 +105,13 @@ class Secular:
         stacks = [back @ x @ basis for x, (basis, back) in zip(stacks, self._bases, strict=True)]
         diagonals = np.concatenate([x.diagonal(axis1=1, axis2=2) for x in stacks], axis=None)
         diagonals = diagonals.real.astype(float) if self._hermitian else diagonals.astype(complex)
-        populations = np.split(self._populations(diagonals), self._cuts)
+        populations = np.split(self._populations[dual](diagonals), self._cuts)
         for k, (x, gains, (basis, back)) in enumerate(
             zip(stacks, self._gains, self._bases, strict=True)
         ):
-            y = x * gains[0]
+            y = x * (gains[0].conj() if dual else gains[0])
             if self._real:
-                _add_transposed(y, x, gains[1])
+                _add_transposed(y, x, -gains[1] if dual else gains[1])
             y.reshape(len(y), -1)[:, :: y.shape[1] + 1] = populations[k].reshape(len(y), -1)
             stacks[k] = basis @ y @ back
         x = self._form.join(stacks, 1 / self._rate)

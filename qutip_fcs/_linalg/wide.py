@@ -71,13 +71,30 @@ def head_sum(x: Vector, count: int) -> Scalar:
         return plain_head_sum(x, count)
     from .wide_kernels import total
 
-    high, low = total(x.high[:count], x.low[:count])
+    return _exactly(*total(x.high[:count], x.low[:count]))
+
+
+def dot(x: Wide, y: Wide) -> Scalar:
+    from .wide_kernels import inner
+
+    return _exactly(*inner(x.high, x.low, y.high, y.low))
+
+
+def _exactly(high: float, low: float) -> Scalar:
     return Fraction(high) + Fraction(low) if math.isfinite(high + low) else math.nan
 
 
-def multiply(matrix: sp.csr_array, x: Vector) -> Wide:
-    from .wide_kernels import csr_product
+def scaled(x: Vector, powers_of_two: Array | float) -> Vector:
+    """Multiply entry by entry, by factors that round nothing."""
+    if isinstance(x, Wide):
+        return Wide(x.high * powers_of_two, x.low * powers_of_two)
+    return x * powers_of_two
 
-    x, y = widen(x), Wide.zeros(matrix.shape[0])
-    csr_product(matrix.indptr, matrix.indices, matrix.data, x.high, x.low, y.high, y.low)
+
+def multiply(matrix: sp.csr_array, x: Vector, *, transposed: bool = False) -> Wide:
+    from .wide_kernels import csr_product, transposed_product
+
+    x, y = widen(x), Wide.zeros(matrix.shape[transposed])
+    product = transposed_product if transposed else csr_product
+    product(matrix.indptr, matrix.indices, matrix.data, x.high, x.low, y.high, y.low)
     return y

@@ -52,3 +52,24 @@ def csr_product(
         for p in range(starts[i], starts[i + 1]):
             high, low = add_product(high, low, values[p], 0.0, x[columns[p]], x_low[columns[p]])
         y[i], y_low[i] = normalised(high, low)
+
+
+@kernel()
+def transposed_product(
+    starts: Array, columns: Array, values: Array, x: Array, x_low: Array, y: Array, y_low: Array
+) -> None:
+    for i in range(len(x)):
+        for p in range(starts[i], starts[i + 1]):
+            j = columns[p]
+            y[j], y_low[j] = add_product(y[j], y_low[j], values[p], 0.0, x[i], x_low[i])
+    for j in range(len(y)):
+        y[j], y_low[j] = normalised(y[j], y_low[j])
+
+
+@kernel()
+def inner(x: Array, x_low: Array, y: Array, y_low: Array) -> Pair:
+    high, low = 0.0, 0.0
+    for i in range(len(x)):
+        high, low = add_product(high, low, x[i], x_low[i], y[i], y_low[i])
+        high, low = normalised(high, low)
+    return high, low

@@ -1,16 +1,37 @@
 """A generator that the user gave as a ready-made matrix."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._linalg import wide
-from .._linalg.wide import Wide
-from .._typing import Array
+from .._linalg.operator import Jump, Matrix, Sum, Terms
+from .._linalg.wide import Vector, Wide
+from .._typing import EPS, Array
 from . import graphs
 from .layout import Layout
 from .model import Restriction
+
+# A counted rate this close to the generator's own is the same rate, rounded in another way.
+_SAME_RATE = 16 * EPS
+
+
+class _Remainder(Matrix):
+    """What is left of a generator's entries `before`, whose rounding it inherits."""
+
+    def __init__(
+        self,
+        matrix: sp.csr_array,
+        before: sp.csr_array,
+        perturbed: Callable[[sp.csr_array, np.random.Generator], sp.csr_array],
+    ) -> None:
+        super().__init__(matrix)
+        self._before, self._perturbed = before, perturbed
+
+    def rounding(self, seed: int) -> Terms:
+        return [(1.0, Matrix(self._perturbed(self._before, np.random.default_rng(seed))))]
 
 
 class ExplicitGenerator(Restriction):
@@ -34,29 +55,67 @@ class ExplicitGenerator(Restriction):
         index = self._homes[columns].astype(np.int32), columns.astype(np.int32)
         return sp.csr_array((leaks[columns], index), shape=(self.size, self.size))
 
+    def _leak(self, matrix: sp.csr_array) -> sp.csr_array:
+        return self._at_homes(np.asarray(matrix[: self.populations].sum(axis=0)).ravel())
+
     def _mended(self, matrix: sp.csr_array) -> sp.csr_array:
-        return matrix - self._at_homes(np.asarray(matrix[: self.populations].sum(axis=0)).ravel())
+        return matrix - self._leak(matrix)
 
     @cached_property
-    def _remaining_leak(self) -> list[sp.csr_array]:
+    def _remaining_leak(self) -> Terms:
         ones = wide.widen(np.ones(self.populations))
         leak = wide.multiply(self._matrix[: self.populations].T.tocsr(), ones)
-        return [self._at_homes(leak.high), self._at_homes(leak.low)]
+        return [(-1.0, Matrix(self._at_homes(p))) for p in (leak.high, leak.low) if p.any()]
+
+    @cached_property
+    def _exact(self) -> Sum:
+        return Sum(self.size, [(1.0, Matrix(self._matrix)), *self._remaining_leak])
 
     def apply(self, x: Array) -> Array:
         return np.asarray(self._matrix @ x)
 
     def apply_wide(self, x: Wide) -> Wide:
-        leaks = [(-1.0, wide.multiply(part, x)) for part in self._remaining_leak if part.nnz]
-        return wide.widen(wide.combine([(1.0, wide.multiply(self._matrix, x)), *leaks]))
+        return self._exact.apply_wide(x)
+
+    def apply_transposed(self, x: Vector) -> Vector:
+        if isinstance(x, Wide):
+            return self._exact.apply_transposed(x)
+        return super().apply_transposed(x)
 
     def matrix(self) -> sp.csr_array:
         return self._matrix
 
     def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
-        change = self._matrix.copy()
+        return self._perturbed(self._matrix, rng)
+
+    def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
+        change = matrix.copy()
         change.data *= self.uncertainty * rng.standard_normal(change.nnz)
         return self._mended(change)
+
+    def without(self, jumps: Sequence[Jump]) -> Terms:
+        gains, shape = [jump.matrix() for jump in jumps], (self.size, self.size)
+        places = sum(map(abs, gains), sp.csr_array(shape)).nonzero()
+
+        def read(matrix: sp.csr_array) -> Array:
+            return np.asarray(matrix[places]).ravel() if len(places[0]) else np.zeros(0)
+
+        def placed(values: Array) -> sp.csr_array:
+            return sp.csr_array((values, places), shape=shape)
+
+        own = read(self._matrix)
+        rest = wide.widen(wide.combine([(1.0, wide.widen(own)), *((-1.0, read(g)) for g in gains)]))
+        kept = abs(rest.high) > _SAME_RATE * abs(own)
+        untouched = self._matrix - placed(own)
+        uncertain = untouched + placed(kept * own)
+        remainder = _Remainder(untouched + placed(kept * rest.high), uncertain, self._perturbed)
+        # What counts as cancelled must not leak probability.
+        slight = placed(kept * rest.low) + self._leak(placed(~kept * rest.high))
+        return [
+            (1.0, remainder),
+            *[(1.0, Matrix(slight))] * bool(slight.nnz),
+            *self._remaining_leak,
+        ]
 
     def _pattern(self) -> tuple[Array, Array]:
         rows = np.arange(self.size, dtype=np.int32).repeat(np.diff(self._matrix.indptr))
@@ -67,9 +126,7 @@ class ExplicitGenerator(Restriction):
         targets, sources = self._pattern()
         touching = np.minimum(targets, sources) < self.populations
         targets, sources = targets[touching], sources[touching]
-        local = np.empty(self.layout.dimension, np.int64)
-        local[self.layout.states] = np.arange(self.populations)
-        ends = [self.layout.per_unknown(local[side]) for side in self.layout.node_entries()]
+        ends = self.states_of_unknowns()
         return np.concatenate([e[targets] for e in ends]), np.concatenate(
             [e[sources] for e in ends]
         )

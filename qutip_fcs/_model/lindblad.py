@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.operator import BlockForm, Jump
-from .._linalg.wide import Wide
+from .._linalg.operator import BlockForm, Jump, Terms
+from .._linalg.wide import Vector, Wide
 from .._typing import Array
 from . import graphs
 from .blocks import Blocks, partition
@@ -18,6 +18,7 @@ from .drift import Drift
 from .layout import Layout
 from .matrices import Entries, Operand, check_space
 from .model import Counted, Model, Restriction, grouped
+from .rounding import shaken
 from .sandwich import Sandwich, decay_operator, stack
 
 
@@ -76,18 +77,42 @@ def _steps(mixing: list[Entries], jumps: list[Entries]) -> tuple[Array, Array]:
 
 
 class _LindbladMap(Sandwich):
-    """The Lindbladian. In double-double precision G is rebuilt, so the trace stays conserved."""
+    """The Lindbladian, with the gain of `jumps` alone, and the loss of all `c_ops`.
 
-    def __init__(self, blocks: Blocks, drift: Entries, jumps: list[Entries], h: Entries) -> None:
+    In double-double precision G is rebuilt, so the trace stays conserved.
+    """
+
+    def __init__(
+        self, blocks: Blocks, drift: Entries, jumps: list[Entries], h: Entries, c_ops: list[Entries]
+    ) -> None:
         super().__init__(blocks, drift, jumps)
-        self._hamiltonian = h
+        self._hamiltonian, self._c_ops = h, c_ops
 
-    def exact_drift(self) -> tuple[Array, ...]:
+    def without(self, gains: Sequence[Any]) -> Terms:
+        """Leave out the gains that are collapse operators, and subtract the others."""
+        left, others = {id(jump): jump for jump in self._jumps}, []
+        for jump in (jump for gain in gains for jump in gain._jumps):
+            if left.pop(id(jump), None) is None:
+                others.append(jump)
+        assert self._drift is not None
+        jumps = list(left.values())
+        rest = _LindbladMap(self._blocks, self._drift, jumps, self._hamiltonian, self._c_ops)
+        return [(1.0, rest), *[(-1.0, Sandwich(self._blocks, None, others))] * bool(others)]
+
+    def _shaken(self, seed: int) -> Sandwich:
+        """Only for products in double-double precision, where G is rebuilt."""
+        assert self._drift is not None
+        jumps, c_ops = ([shaken(c, seed) for c in side] for side in (self._jumps, self._c_ops))
+        h = shaken(self._hamiltonian, seed)
+        return _LindbladMap(self._blocks, self._drift, jumps, h, c_ops)
+
+    @cached_property
+    def exact_drift(self) -> tuple[Entries, Entries]:
         from .sandwich_kernels import subtract_decay
 
         blocks = self._blocks
         size, h = blocks.populations, blocks.localise(self._hamiltonian)
-        decay = Entries.of(decay_operator([j._replace(values=abs(j.values)) for j in self._jumps]))
+        decay = Entries.of(decay_operator([j._replace(values=abs(j.values)) for j in self._c_ops]))
         inside = blocks.begin[decay.rows] == blocks.begin[decay.columns]
         h_keys = h.rows * size + h.columns
         keys = np.sort(np.concatenate([h_keys, (decay.rows * size + decay.columns)[inside]]))
@@ -95,7 +120,7 @@ class _LindbladMap(Sandwich):
         values, values_low = np.zeros(len(keys), complex), np.zeros(len(keys), complex)
         values[keys.searchsorted(h_keys)] = -1j * h.values
         starts, columns = keys.searchsorted(np.arange(size + 1) * size), keys % size
-        tall = stack(self._jumps)
+        tall = stack(self._c_ops)
         order = np.argsort(tall[1], kind="stable")
         lines = np.arange(len(tall[0]) - 1).repeat(np.diff(tall[0]))
         adjoint = (
@@ -104,7 +129,8 @@ class _LindbladMap(Sandwich):
             tall[2][order].conj(),
         )
         subtract_decay(tall, adjoint, starts, columns, values, values_low)
-        return starts, columns, values, values_low
+        high, low = (Entries(keys // size, columns, part, size) for part in (values, values_low))
+        return high, low
 
 
 class _Lindbladian(Restriction):
@@ -113,7 +139,7 @@ class _Lindbladian(Restriction):
         self._drift = drift = blocks.localise(model.drift)
         self._jumps = [blocks.localise(c) for c in model.c_ops]
         self._local = {id(c): local for c, local in zip(model.c_ops, self._jumps, strict=True)}
-        self._map = _LindbladMap(blocks, drift, self._jumps, model.hamiltonian)
+        self._map = _LindbladMap(blocks, drift, self._jumps, model.hamiltonian, self._jumps)
         on_diagonal = drift.rows == drift.columns
         diagonal = np.zeros(blocks.populations, complex)
         diagonal[drift.rows[on_diagonal]] = drift.values[on_diagonal]
@@ -133,6 +159,12 @@ class _Lindbladian(Restriction):
 
     def apply_wide(self, x: Wide) -> Wide:
         return self._map.apply_wide(x)
+
+    def apply_transposed(self, x: Vector) -> Vector:
+        return self._map.apply_transposed(x)
+
+    def without(self, jumps: Sequence[Jump]) -> Terms:
+        return self._map.without(jumps)
 
     def matrix(self) -> sp.csr_array:
         return self._map.matrix()

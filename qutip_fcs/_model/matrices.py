@@ -57,6 +57,11 @@ class Entries(NamedTuple):
     def scaled(self, factor: complex) -> "Entries":
         return self._replace(values=factor * self.values)
 
+    def adjoint(self) -> "Entries":
+        order = self.columns.argsort(kind="stable")
+        values = self.values[order].conj()
+        return Entries(self.columns[order], self.rows[order], values, self.dimension)
+
     def same_pattern(self, other: "Entries") -> bool:
         return len(self.values) == len(other.values) and not (
             np.count_nonzero(self.rows != other.rows)

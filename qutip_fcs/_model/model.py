@@ -65,6 +65,13 @@ class Restriction(Generator):
             self._order = self._down_the_levels()
         return self._order
 
+    def states_of_unknowns(self) -> tuple[Array, Array]:
+        layout = self.layout
+        local = np.empty(layout.dimension, np.int64)
+        local[layout.states] = np.arange(self.populations)
+        first, second = (layout.per_unknown(local[side]) for side in layout.node_entries())
+        return first, second
+
     def keep_order_of(self, other: "Restriction") -> None:
         """Take over the ordering of a generator with the same layout, if its levels are ours."""
         if other._order is not None and np.array_equal(self._levels[0], other._levels[0]):

@@ -3,6 +3,7 @@
 A Lindbladian and its counting terms all have this form. Operators are in local indices.
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _memory
-from .._linalg.operator import Jump
-from .._linalg.wide import Wide
-from .._typing import Array
+from .._linalg.operator import Jump, Terms, transposed_by
+from .._linalg.scaling import Scaling
+from .._linalg.wide import Vector, Wide
+from .._typing import EPS, Array
 from .blocks import Blocks, ragged_range
 from .layout import real_entries
 from .matrices import SMALL, Entries
+from .rounding import SHAKE, shaken
 
 # Entries assembled at a time: few enough to stay in the cache.
 _CHUNK = 100_000
@@ -203,15 +206,19 @@ class Sandwich(Jump):
             y += blocks.from_nodes(np.asarray(total[blocks.node_rows, blocks.node_columns]).ravel())
         return y
 
-    def exact_drift(self) -> tuple[Array, ...] | None:
-        """Return the compressed rows of G, and the part of its values that rounding lost."""
-        if self._drift is None:
-            return None
-        return (*stack([self._drift]), np.zeros_like(self._drift.values))
+    @cached_property
+    def exact_drift(self) -> tuple[Entries, Entries]:
+        """G, and the part of its values that rounding lost, with one pattern."""
+        assert self._drift is not None
+        return self._drift, self._drift.scaled(0.0)
 
     @cached_property
     def _wide_operators(self) -> tuple[Any, Any]:
-        return self.exact_drift(), stack(self._jumps) if self._jumps else None
+        jumps = stack(self._jumps) if self._jumps else None
+        if self._drift is None:
+            return None, jumps
+        high, low = self.exact_drift
+        return (*stack([high]), low.values), jumps
 
     def _unfolded(self, x: Wide) -> Array:
         """Return all entries of the blocks in four rows: real high and low, then imaginary."""
@@ -232,6 +239,54 @@ class Sandwich(Jump):
         if jumps is not None:
             kernels.add_gains(geometry, *jumps, full, y.high, y.low)
         return y
+
+    @cached_property
+    def _adjoint(self) -> "Sandwich":
+        return _Transformed(self, Entries.adjoint, [jump.adjoint() for jump in self._jumps])
+
+    def apply_transposed(self, x: Vector) -> Vector:
+        if not isinstance(x, Wide):
+            if self._blocks.size <= TINY:
+                return np.asarray(x.dot(self._tiny))
+            if self._matrix is not None:
+                return super().apply_transposed(x)
+        image: Vector = transposed_by(self._adjoint, x, self._blocks.populations)
+        return image
+
+    def rescaled(self, scaling: Scaling, power: int = 0) -> "Sandwich":
+        def scaled(operator: Entries, power: int) -> Entries:
+            return operator._replace(values=scaling.of_operator(*operator[:3], power))
+
+        jumps = [scaled(jump, power) for jump in self._jumps]
+        return _Transformed(self, lambda drift: scaled(drift, 2 * power), jumps)
+
+    def steps(self) -> tuple[Array, Array]:
+        operators = self._jumps + ([] if self._drift is None else [self._drift])
+        targets, sources = (np.concatenate([op[axis] for op in operators]) for axis in (0, 1))
+        return targets, sources
+
+    def _shaken(self, seed: int) -> "Sandwich":
+        drift = None if self._drift is None else shaken(self._drift, seed)
+        return Sandwich(self._blocks, drift, [shaken(jump, seed) for jump in self._jumps])
+
+    def rounding(self, seed: int) -> Terms:
+        return [(EPS / SHAKE, self._shaken(seed)), (-EPS / SHAKE, self)]
+
+
+class _Transformed(Sandwich):
+    """A map with other jumps, whose G is a `change` of that of `source`, in both precisions."""
+
+    def __init__(
+        self, source: Sandwich, change: Callable[[Entries], Entries], jumps: list[Entries]
+    ) -> None:
+        drift = None if source._drift is None else change(source._drift)
+        super().__init__(source._blocks, drift, jumps)
+        self._source, self._change = source, change
+
+    @cached_property
+    def exact_drift(self) -> tuple[Entries, Entries]:
+        high, low = map(self._change, self._source.exact_drift)
+        return high, low
 
 
 def _parts(operator: Entries) -> int:

@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.operator import Generator, Jump, MatrixJump
-from .._linalg.wide import Wide, combine, widen
-from .._typing import Array
+from .._linalg.operator import Generator, Jump, MatrixJump, Sum
 
 
 class Counter(NamedTuple):
@@ -31,19 +29,10 @@ def identity(generator: Generator) -> Jump:
     return MatrixJump(sp.eye_array(generator.size, format="csr"), generator.populations)
 
 
-class Signal(Jump):
+class Signal(Sum, Jump):
     """The superoperator whose trace is the mean of one current."""
 
     def __init__(self, generator: Generator, counters: Sequence[Counter], which: int = 0) -> None:
-        self._size = generator.size
-        self.terms = [(c.strength * c.weights[which], c.jump) for c in counters if c.weights[which]]
-        self.readout = sum((abs(f) * jump.readout for f, jump in self.terms), np.zeros(self._size))
-
-    def apply(self, x: Array) -> Array:
-        return sum((f * jump.apply(x) for f, jump in self.terms), np.zeros(self._size))
-
-    def apply_wide(self, x: Wide) -> Wide:
-        return widen(combine([(0.0, x), *((f, jump(x)) for f, jump in self.terms)]))
-
-    def matrix(self) -> sp.csr_array:
-        return sum((f * jump.matrix() for f, jump in self.terms), sp.csr_array((self._size,) * 2))
+        terms = [(c.strength * c.weights[which], c.jump) for c in counters if c.weights[which]]
+        super().__init__(generator.size, terms)
+        self.readout = sum((abs(f) * jump.readout for f, jump in terms), np.zeros(self.size))
