@@ -143,6 +143,11 @@ class WaitingTimes:
         The times that were asked for, and the probability density at each.
     mean, variance : float
         Of the whole distribution, whatever the times.
+    error : numpy.ndarray
+        The estimated absolute error of the density at each time.
+    mean_error, variance_error : float
+        The same for the mean and the variance. All errors are NaN in a result that was saved
+        without them.
 
     Examples
     --------
@@ -156,6 +161,18 @@ class WaitingTimes:
     density: Array = field(repr=False)
     mean: float
     variance: float
+    error: Array = field(default_factory=lambda: np.array(math.nan), repr=False)
+    mean_error: float = field(default=math.nan, repr=False)
+    variance_error: float = field(default=math.nan, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"error": np.full(np.shape(state["density"]), math.nan)} | state)
+
+
+def handed_over(found: tuple[Any, Any], return_error: bool) -> Any:
+    """Return the values, or a plain tuple of them and their errors."""
+    values, errors = found
+    return (values, errors) if return_error else values
 
 
 class _MissingOrder(ModelError, AttributeError):

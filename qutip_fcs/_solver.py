@@ -18,9 +18,9 @@ from ._requests import (
     solve_cumulants,
     unpack_problem,
 )
-from ._results import WaitingTimes
+from ._results import WaitingTimes, handed_over
 from ._statistics import correlations, cumulants, large_deviations, spectra, waiting_times
-from ._typing import Array
+from ._statistics.tolerance import Estimated
 
 
 class FCSSolver:
@@ -204,20 +204,22 @@ class FCSSolver:
         return model.shaped_like(result, X)
 
     def _of_one(
-        self, statistic: Callable[..., Array], current: Any, points: Any, name: str
-    ) -> Array:
+        self, statistic: Callable[..., Estimated], current: Any, points: Any, name: str
+    ) -> Estimated:
         checked = real_list(points, name)
         with _memory.explained():
             (counters,) = counters_of_each(self._prepared, current)
             return statistic(self._prepared.drazin, counters, checked)
 
-    def covariance(self, currents: Any) -> Array:
+    def covariance(self, currents: Any, *, return_error: bool = False) -> Any:
         r"""Return the matrix of second cumulants, :math:`\lim \mathrm{Cov}(N_i, N_j) / t`.
 
         Parameters
         ----------
         currents : list or dict of currents
             They may share jumps.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -232,9 +234,12 @@ class FCSSolver:
         """
         with _memory.explained():
             counters, count = joint_counters(self._prepared, currents)
-            return cumulants.covariance(self._prepared.drazin, counters, count)
+            found = cumulants.covariance(self._prepared.drazin, counters, count)
+        return handed_over(found, return_error)
 
-    def joint_cumulant(self, currents: Any, orders: Sequence[int]) -> float:
+    def joint_cumulant(
+        self, currents: Any, orders: Sequence[int], *, return_error: bool = False
+    ) -> Any:
         r"""Return one mixed cumulant, :math:`\partial_1^{n_1} \partial_2^{n_2} \dots \theta(0)`.
 
         Parameters
@@ -243,6 +248,8 @@ class FCSSolver:
             They may share jumps.
         orders : list of int
             The order in each current.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -258,9 +265,10 @@ class FCSSolver:
         with _memory.explained():
             counters, count = joint_counters(self._prepared, currents)
             wanted = checked_orders(self._prepared, orders, count)
-            return float(cumulants.joint(self._prepared.drazin, counters, [wanted]).values[0])
+            (value,), (error,), _ = cumulants.joint(self._prepared.drazin, counters, [wanted])
+        return handed_over((float(value), float(error)), return_error)
 
-    def spectrum(self, current: Any, wlist: Any) -> Array:
+    def spectrum(self, current: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the noise spectrum of a current.
 
         :math:`S(\omega) = \int d\tau\, e^{i\omega\tau} \langle \delta I(\tau) \delta I(0) \rangle`
@@ -271,6 +279,8 @@ class FCSSolver:
         current : jump, list or Current
         wlist : list of float
             Angular frequencies. Ask for all at once: they share their work.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -283,9 +293,10 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).spectrum(dot.current, [0, 0.6, 100]).round(4).tolist()
         [0.0602, 0.0718, 0.0833]
         """
-        return self._of_one(spectra.spectrum, current, wlist, "wlist")
+        found = self._of_one(spectra.spectrum, current, wlist, "wlist")
+        return handed_over(found, return_error)
 
-    def cross_spectrum(self, currents: Any, wlist: Any) -> Array:
+    def cross_spectrum(self, currents: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the spectra of several currents with each other.
 
         :math:`S_{ij}(\omega) = \int d\tau\, e^{i\omega\tau}
@@ -296,6 +307,8 @@ class FCSSolver:
         currents : list or dict of currents
         wlist : list of float
             Angular frequencies.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -312,9 +325,10 @@ class FCSSolver:
         frequencies = real_list(wlist, "wlist")
         with _memory.explained():
             counters, count = joint_counters(self._prepared, currents)
-            return spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+            found = spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+        return handed_over(found, return_error)
 
-    def correlation(self, current: Any, taulist: Any) -> Array:
+    def correlation(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`\langle \delta I(\tau) \delta I(0) \rangle`, without its δ term at 0.
 
         Parameters
@@ -322,6 +336,8 @@ class FCSSolver:
         current : jump, list or Current
         taulist : list of float
             Delays, in any order and of either sign.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -334,9 +350,10 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).correlation(dot.current, [0, 1]).round(5).tolist()
         [-0.00694, -0.00381]
         """
-        return self._of_one(correlations.correlation, current, taulist, "taulist")
+        found = self._of_one(correlations.correlation, current, taulist, "taulist")
+        return handed_over(found, return_error)
 
-    def g2(self, current: Any, taulist: Any) -> Array:
+    def g2(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`g^{(2)}(\tau) = 1 + \langle \delta I(\tau) \delta I(0) \rangle / c_1^2`.
 
         Parameters
@@ -345,6 +362,8 @@ class FCSSolver:
             Jumps with a non-zero mean current.
         taulist : list of float
             Delays, in any order and of either sign.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -357,7 +376,8 @@ class FCSSolver:
         >>> abs(fcs.FCSSolver(atom).g2(atom.current, [0, 50])).round(6).tolist()
         [0.0, 1.0]
         """
-        return self._of_one(correlations.g2, current, taulist, "taulist")
+        found = self._of_one(correlations.g2, current, taulist, "taulist")
+        return handed_over(found, return_error)
 
     def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
         """Return the distribution of the time from one counted jump to the next.
@@ -388,9 +408,11 @@ class FCSSolver:
         with _memory.explained():
             sides = counters_of_each(self._prepared, current, *([] if start is None else [start]))
             found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
-        return WaitingTimes(times, *found)
+        density, error = found.density
+        (mean, variance), moment_errors = (part.tolist() for part in found.moments)
+        return WaitingTimes(times, density, mean, variance, error, *moment_errors)
 
-    def scgf(self, current: Any, slist: Any) -> Array:
+    def scgf(self, current: Any, slist: Any, *, return_error: bool = False) -> Any:
         r"""Return the scaled cumulant generating function.
 
         :math:`\theta(s) = \lim \ln \langle e^{s N(t)} \rangle / t` is the leading eigenvalue of
@@ -401,6 +423,8 @@ class FCSSolver:
         current : jump, list or Current
         slist : list of float
             Values of the counting field, in units of one over the weights.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -413,9 +437,10 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).scgf(dot.current, [-1, 0, 1]).round(5).tolist()
         [-0.05835, 0.0, 0.11942]
         """
-        return self._of_one(large_deviations.scgf, current, slist, "slist")
+        found = self._of_one(large_deviations.scgf, current, slist, "slist")
+        return handed_over(found, return_error)
 
-    def rate_function(self, current: Any, jlist: Any) -> Array:
+    def rate_function(self, current: Any, jlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the rate function :math:`I(j) = \sup_s [s j - \theta(s)]`.
 
         At long times, :math:`P(N = j t) \sim e^{-t I(j)}`.
@@ -425,6 +450,8 @@ class FCSSolver:
         current : jump, list or Current
         jlist : list of float
             Values of the time-averaged current.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
 
         Returns
         -------
@@ -438,7 +465,8 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).rate_function(dot.current, [-1, 0, 1 / 12]).round(6).tolist()
         [inf, 0.1, 0.0]
         """
-        return self._of_one(large_deviations.rate_function, current, jlist, "jlist")
+        found = self._of_one(large_deviations.rate_function, current, jlist, "jlist")
+        return handed_over(found, return_error)
 
     def __repr__(self) -> str:
         stats = self.stats

@@ -1,0 +1,48 @@
+"""Values with their errors, and the warning for those that miss `rtol`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import AccuracyWarning, warn
+from .._typing import EPS, Array
+
+#: A value this far below the terms that cancel in it is zero, as far as rounded inputs can say.
+ZERO = 1e-13
+
+
+class Estimated(NamedTuple):
+    """Values, and their estimated absolute errors in an array of the same shape."""
+
+    values: Array
+    errors: Array
+
+
+def attainable(rtol: float, uncertainty: float) -> float:
+    """Return the relative error that needs no warning, given that of the generator's entries.
+
+    A Liouvillian that is good to seven digits, like that of PIQS, cannot give eight.
+    """
+    return max(rtol, 1e3 * uncertainty) if uncertainty > EPS else rtol
+
+
+def warn_past_rtol(
+    what: str, points: Array | None, errors: Array, sizes: Array, rtol: float, cause: str
+) -> None:
+    """Warn once if any error is above `rtol` times its size, naming the worst point.
+
+    `what` has a ``{}`` for the point, which runs along the last axis. `cause` is a sentence.
+    """
+    missed = ~(errors <= rtol * sizes)
+    if not missed.any():
+        return
+    with np.errstate(all="ignore"):
+        relative = np.where(missed, np.nan_to_num(errors / sizes, nan=np.inf, posinf=np.inf), 0.0)
+    worst = np.unravel_index(relative.argmax(), relative.shape)
+    name = what if points is None else what.format(f"{points[worst[-1]]:g}")
+    others = f" So do {missed.sum() - 1} more values." if missed.sum() > 1 else ""
+    warn(
+        f"{name} has an error of {errors[worst]:.1e}, or {relative[worst]:.1e} of its size, which "
+        f"is above `rtol` = {rtol:g}.{others} {cause}",
+        AccuracyWarning,
+    )
