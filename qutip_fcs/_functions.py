@@ -12,10 +12,10 @@ from ._model.system import read_model
 from ._options import checked_kind, checked_order, real_list
 from ._prepared import Prepared
 from ._requests import all_counted, check_currents, solve_cumulants, unpack_problem
-from ._results import Cumulants
+from ._results import Cumulants, handed_over
 from ._solver import FCSSolver
 from ._statistics.cumulants import to_factorial
-from ._typing import EPS, Array
+from ._typing import EPS
 
 
 def cumulants(
@@ -115,7 +115,7 @@ def steadystate(
     return FCSSolver(system, c_ops, rho0=rho0, method=method, options=options).rhoss
 
 
-def factorial_cumulants(values: Any) -> Array:
+def factorial_cumulants(values: Any, *, return_error: bool = False) -> Any:
     r"""Convert ordinary cumulants to factorial ones.
 
     :math:`f_m = \sum_j s(m, j) c_j`, with the signed Stirling numbers of the first kind. The sum
@@ -125,6 +125,9 @@ def factorial_cumulants(values: Any) -> Array:
     ----------
     values : Cumulants or list of float
         The ordinary cumulants :math:`c_1, c_2, \dots` of a count that has no unit.
+    return_error : bool
+        If true, return ``(values, errors)``. The absolute errors follow from those of a
+        `Cumulants`, or from the rounding of bare numbers.
 
     Returns
     -------
@@ -155,4 +158,4 @@ def factorial_cumulants(values: Any) -> Array:
             'factorial cumulants directly, with kind="factorial".',
             AccuracyWarning,
         )
-    return result
+    return handed_over((result, errors + EPS * abs(result)), return_error)

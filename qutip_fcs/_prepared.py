@@ -20,6 +20,7 @@ from ._options import read_options
 from ._preconditioner import Preconditioner, as_inverse
 from ._results import Cumulants
 from ._statistics.accuracy import Estimate
+from ._statistics.inverse import inverse_of
 from ._typing import Array
 
 # A given steady state that is further than this from the true one is a mistake, not a rough one.
@@ -123,15 +124,16 @@ class Prepared:
             found = [self.generator.jump(group) for group in counted]
         return [jump for jump in found if jump is not None]
 
-    def apply_drazin(self, matrix: Any) -> Any:
+    def apply_drazin(self, matrix: Any) -> tuple[Any, float]:
+        """Return the Drazin inverse of any matrix, and a bound on the error of every entry."""
         if not self.generator.layout.holds(matrix):
             self.build(extra=[Entries.of(matrix)])
         layout = self.generator.layout
-        real, imaginary = (
-            layout.unpack(self.drazin.solve(x) if x.any() else x)
-            for x in (layout.pack(matrix), layout.pack(-1j * matrix))
-        )
-        return self.model.write_matrix(real + 1j * imaginary)
+        # Each triangle is packed exactly, and a slow mode would magnify the rounding of their sum.
+        halves = sp.csr_array(sp.triu(matrix)), sp.csr_array(sp.tril(matrix, -1))
+        parts = [[layout.pack(phase * half) for half in halves] for phase in (1, -1j)]
+        (real, imaginary), error = inverse_of(self.drazin, parts)
+        return layout.unpack(real) + 1j * layout.unpack(imaginary), error
 
     def rhoss(self) -> Any:
         return self._as_matrix(self.drazin.state())

@@ -112,6 +112,14 @@ def checked_orders(prepared: Prepared, orders: Any, count: int) -> tuple[int, ..
     return checked
 
 
+def drazin_of(prepared: Prepared, operand: Any, return_error: bool) -> Any:
+    """Apply the Drazin inverse to the user's operand, and answer in the same form."""
+    model = prepared.model
+    matrix, error = prepared.apply_drazin(model.read_matrix(operand, "X", unit=False))
+    result = model.shaped_like(model.write_matrix(matrix), operand)
+    return (result, np.full(result.shape, error)) if return_error else result
+
+
 def _require_states(prepared: Prepared, count: int) -> None:
     size = prepared.generator.size
     what = f"a recursion through {count} states of {size:,} unknowns"

@@ -2,16 +2,21 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors import SteadyStateError
 from .._typing import EPS, Array
 from .backend import Settings, Singular
-from .linear import LinearSolver, Record, unrefinable
-from .operator import Generator, norm
+from .entrywise import length, unsettled, without_noise
+from .linear import LinearSolver, Record
+from .operator import Generator
 from .uniqueness import Conditioning, Degenerate, examine
-from .wide import Vector, combine, head_sum, narrow, widen
+from .wide import Vector, Wide, combine, head_sum, narrow, widen
 
-#: The most passes of refinement.
+#: The most passes of refinement, for a result that is judged by its norm.
 PASSES = 12
+# No earlier pass starts from residuals at the rounding of double-double precision.
+_FIRST_ENTRYWISE = 3
 
 
 class Stage(NamedTuple):
@@ -22,6 +27,8 @@ class Stage(NamedTuple):
     #: The factor by which the correction cut the residual, and the norm that it left.
     reduction: float
     residual: float
+    #: In an entrywise pass, the largest relative error of the equations that count as settled.
+    backward: float = 0.0
 
 
 class Drazin:
@@ -69,23 +76,51 @@ class Drazin:
         # A further pass costs several steps, so one step more is cheap insurance against it.
         return 1e-6 if number == 0 else 1e-4 * max(self.linear.step_reduction, 0.1)
 
+    def is_entrywise(self, number: int) -> bool:
+        """Tell whether pass `number` goes on to the entries far below the largest."""
+        return number >= _FIRST_ENTRYWISE and not self.leak
+
     def improve(
-        self, number: int, source: Vector | None, x: Vector | None, reduction: float
+        self,
+        number: int,
+        source: Vector | None,
+        x: Vector | None,
+        reduction: float,
+        terms: Array | None = None,
+        *,
+        unit_trace: bool = False,
     ) -> Stage:
-        """Do pass `number` on ``L x = source``; no source stands for the steady state."""
-        generator = self.generator
-        precision = widen if number >= self.first_wide else narrow
-        terms = [] if source is None else [(1.0, precision(source))]
+        """Do pass `number` on ``L x = source``; no source stands for the steady state.
+
+        `terms` holds the sizes of the terms that were summed to give the source.
+        """
+        generator, wide = self.generator, number >= self.first_wide
+        precision, unit_trace = widen if wide else narrow, unit_trace or source is None
+        parts = [] if source is None else [(1.0, precision(source))]
         if x is not None:
             x = precision(x)
-            terms.append((-1.0, generator(x)))
-        residual = narrow(combine(terms))
+            parts.append((-1.0, generator(x)))
+        residual, backward = narrow(combine(parts)), 0.0
+        if isinstance(x, Wide) and self.is_entrywise(number):
+            if terms is None:
+                terms = np.zeros(generator.size) if source is None else narrow(source)
+            image, earlier = parts[-1][1], number - _FIRST_ENTRYWISE
+            residual, backward = unsettled(generator, x, image, residual, terms, earlier)
         correction, achieved = self._correction(residual, reduction)
         x = correction if x is None else combine([(1.0, x), (1.0, correction)])
-        excess = head_sum(x, generator.populations) - (source is None)
-        x = combine([(1.0, x), (-excess, x if source is None else self._steady[-1].vector)])
-        floor = EPS * self.conditioning.number
-        return Stage(x, correction, max(achieved, floor), achieved * norm(residual))
+        left = achieved * length(residual)
+        achieved = max(achieved, EPS * self.conditioning.number)
+        if backward:
+            noisy, x = narrow(x), without_noise(generator, x, residual, correction, achieved)
+            left += length(generator.magnitudes * (noisy - narrow(x)))
+        elif wide:
+            left += EPS**2 * length(generator.magnitudes * narrow(x))
+            left += 0.0 if terms is None else EPS**2 * length(terms)
+        excess = head_sum(x, generator.populations) - unit_trace
+        # Chasing the rounding of the trace would unsettle the large entries again.
+        if not backward or abs(excess) > 16 * EPS**2 * generator.trace(abs(narrow(x))):
+            x = combine([(1.0, x), (-excess, x if unit_trace else self._steady[-1].vector)])
+        return Stage(x, correction, achieved, left, backward)
 
     def steady(self, number: int, reduction: float | None = None) -> Stage:
         """Return the steady state after pass `number`. Each pass is done once, and shared."""
@@ -101,43 +136,52 @@ class Drazin:
 
     def uncertainty(self, number: int, stage: Stage) -> float:
         """Estimate the norm of the error that is left after pass `number`."""
-        step = norm(stage.correction)
+        step = length(stage.correction)
+        rounding = EPS if number < self.first_wide else stage.backward
+        if rounding:
+            terms = length(self.generator.magnitudes * narrow(stage.vector))
+            rounding *= self.conditioning.inverse_norm * terms
         if number < self.first_wide:
-            sizes = self.generator.magnitudes * narrow(stage.vector)
-            return step + EPS * self.conditioning.inverse_norm * norm(sizes)
-        return (
-            min(1.0, 100 * stage.reduction) * step
-            + norm(self.conditioning.response) * stage.residual
-        )
+            return step + rounding
+        hidden = length(self.conditioning.response) * stage.residual
+        return min(1.0, 100 * stage.reduction) * step + hidden + rounding
 
     def is_accurate(self, number: int, stage: Stage, margin: float = 0.01) -> bool:
-        goal = max(margin * self.settings.rtol, 10 * EPS) * norm(narrow(stage.vector))
-        return number > 0 and self.uncertainty(number, stage) <= goal
+        return number > 0 and self.uncertainty(number, stage) <= self._goal(stage, margin)
+
+    def _goal(self, stage: Stage, margin: float) -> float:
+        return max(margin * self.settings.rtol, 10 * EPS) * length(narrow(stage.vector))
 
     def state(self, margin: float = 1.0) -> Array:
         """Return the steady state to `margin` times `rtol`, or better."""
-        for number in range(max(len(self._steady) - 1, 1), PASSES):
+        for number in range(max(len(self._steady) - 1, 1), max(PASSES, len(self._steady))):
             if self.is_accurate(number, self.steady(number), margin):
                 return narrow(self._steady[-1].vector)
-        raise unrefinable("steady state")
+        raise self.linear.unrefinable("steady state")
 
     def solve(self, b: Array) -> Array:
         """Apply the Drazin inverse to any vector."""
+        return self.solve_with_error(b)[0]
+
+    def solve_with_error(self, b: Vector) -> tuple[Array, float]:
+        """Apply the Drazin inverse, and estimate the norm of the error."""
+        generator, rough = self.generator, narrow(b)
         x: Vector | None = None
-        scale = norm(b)
+        scale, trace = length(rough), abs(generator.trace(rough))
+        # A multiple of the steady state has the solution zero, to which nothing is relative.
+        tiny = EPS * scale / (float(generator.magnitudes.max()) or 1.0)
         for number in range(PASSES):
-            steady = self.steady(number).vector
-            precise = widen(b) if number >= self.first_wide else b
-            source = self._decaying(precise, steady)
-            stage = self.improve(number, source, x, self.default_reduction(number))
+            steady, wide = self.steady(number), number >= self.first_wide
+            source = self._decaying(widen(b) if wide else rough, steady.vector)
+            terms = abs(rough) + trace * abs(narrow(steady.vector))
+            stage = self.improve(number, source, x, self.default_reduction(number), terms)
             x = stage.vector
-            # A multiple of the steady state has the solution zero, to which nothing is relative.
-            tiny = EPS * scale / (float(self.generator.magnitudes.max()) or 1.0)
-            if self.is_accurate(number, stage) or (
-                number and self.uncertainty(number, stage) <= tiny
-            ):
-                return narrow(x)
-        raise unrefinable("Drazin inverse")
+            inherited = trace * self.uncertainty(number, steady) + (0.0 if wide else EPS * scale)
+            error = self.uncertainty(number, stage) + self.conditioning.inverse_norm * inherited
+            last = number == PASSES - 1 and self.is_accurate(number, stage)
+            if last or (number and error <= max(self._goal(stage, 0.01), tiny)):
+                return narrow(x), error + self.leak * (length(narrow(x)) + scale / generator.rate)
+        raise self.linear.unrefinable("Drazin inverse")
 
     def decaying_part(self, b: Array) -> Array:
         return narrow(self._decaying(b, self.state()))

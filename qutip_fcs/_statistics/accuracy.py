@@ -5,27 +5,32 @@ cumulant measures the error that it had, and the pass's reduction of the residua
 that can be left.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import AccuracyWarning, ModelError, warn
-from .._linalg.drazin import PASSES, Drazin
-from .._linalg.linear import unrefinable
+from .._linalg.drazin import Drazin
+from .._linalg.entrywise import UNDERFLOW
 from .._typing import EPS, Array
-from .error_model import ErrorModel
+from .error_model import SAMPLES, SAMPLING_SAFETY, TRUSTED_BOUND, ErrorModel, Forcing
 from .recursion import Index, Pass, Recursion, Term
+from .tolerance import ZERO, attainable
 
-# Bounds on rounding are loose, so one above this is replaced by a measurement.
-_TRUSTED_BOUND = 5e-13
-# A cumulant this far below its natural size is zero, as far as double-precision inputs can say.
-_ZERO = 1e-13
+# Enough to go through the whole range of double precision, at five digits a pass.
+_MOST_PASSES = 64
+# The effect of a random change must stand this far above the solver's error, or it may be noise.
+_RESOLUTION = 0.03
 _REASONS = {
+    "underflow": "it is too small for double precision.",
     "rounding": "the rates are given in double precision, and their rounding limits it.",
-    "solver": 'refinement stopped gaining digits; try method="direct", or a lower order.',
-    "input": "it is sensitive to the rounding of the Liouvillian's entries; pass H and `c_ops`.",
+    "solver": "refinement stopped gaining digits, as the model is too ill-conditioned.",
+    "cancellation": "its terms cancel to more digits than double-double precision holds.",
+    "input": (
+        "it is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid "
+        "if none of them is a superoperator."
+    ),
     "leak": "rounding mixes in the model's other steady states; restrict it to one sector.",
 }
 
@@ -34,6 +39,13 @@ class Estimate(NamedTuple):
     values: Array
     errors: Array
     passes: int
+
+
+class _Converged(NamedTuple):
+    number: int
+    latest: Pass
+    #: What the solver left.
+    error: Array
 
 
 def estimate(drazin: Drazin, terms: Sequence[Term], wanted: Sequence[Index]) -> Estimate:
@@ -53,6 +65,11 @@ def _rounding_of_rates(latest: Pass) -> Array:
     return 2 * EPS * np.array(list(latest.gross.values()))
 
 
+def _shortfall(error: Array, goal: Array) -> float:
+    """Return by what factor an error must still fall."""
+    return float((error / np.maximum(goal, UNDERFLOW)).max())
+
+
 class _Refinement:
     def __init__(self, recursion: Recursion, wanted: Sequence[Index]) -> None:
         self._recursion, self._drazin = recursion, recursion.drazin
@@ -62,71 +79,133 @@ class _Refinement:
     def run(self) -> Estimate:
         drazin, model, wanted = self._drazin, self._model, self._wanted
         latest = self._recursion.run(0, {}, drazin.default_reduction(0))
-        reduction, shortfalls = drazin.default_reduction(1), [math.inf] * 2
-        for number in range(1, PASSES):
-            old, latest = latest.values, self._recursion.run(number, latest.states, reduction)
+        reduction = drazin.default_reduction(1)
+        for number in range(1, drazin.first_wide):
+            old, latest = latest.values, self._next(number, latest, reduction)
             values = latest.values
-            if not np.isfinite(values).all():
-                raise OverflowError
-            if number < drazin.first_wide:
-                error = max(EPS, drazin.generator.uncertainty) * model.sensitivity(latest)
-                error += (
-                    abs(values - old) + model.summing_error(latest) + _rounding_of_rates(latest)
-                )
-                allowed = min(self._rtol, _TRUSTED_BOUND) * abs(values)
-                if all(error[k] <= allowed[k] for k in wanted):
-                    return Estimate(values[wanted], error[wanted], number + 1)
-                continue
-            error = model.solver_error(latest, abs(values - old))
-            shortfalls.append(self._shortfall(latest, error))
-            if shortfalls[-1] <= 1 or (number > 5 and shortfalls[-1] > 0.5 * shortfalls[-3]):
+            error = max(EPS, drazin.generator.uncertainty) * model.sensitivity(latest)
+            error += abs(values - old) + model.summing_error(latest) + _rounding_of_rates(latest)
+            allowed = min(self._rtol, TRUSTED_BOUND) * abs(values)
+            if all(error[k] < allowed[k] for k in wanted):
+                return Estimate(values[wanted], error[wanted], number + 1)
+        found = self._converge(drazin.first_wide, latest, reduction, self._goal)
+        return Estimate(found.latest.values[wanted], self._verdict(found)[wanted], found.number + 1)
+
+    def _next(
+        self, number: int, latest: Pass, reduction: float, forcing: Forcing | None = None
+    ) -> Pass:
+        latest = self._recursion.run(number, latest.states, reduction, forcing)
+        if not np.isfinite(latest.values).all():
+            raise OverflowError
+        return latest
+
+    def _converge(
+        self,
+        first: int,
+        latest: Pass,
+        reduction: float,
+        goal: Callable[[Pass, Array], Array],
+        forcing: Forcing | None = None,
+    ) -> _Converged:
+        """Do passes from number `first` on, until their error meets `goal` or stops falling."""
+        errors, wanted = [], self._wanted
+        for number in range(first, first + _MOST_PASSES):
+            old, latest = latest.values, self._next(number, latest, reduction, forcing)
+            error = self._model.solver_error(latest, abs(latest.values - old))
+            errors.append(error[wanted])
+            allowed = goal(latest, error)[wanted]
+            shortfall = _shortfall(errors[-1], allowed)
+            falling = len(errors) <= 4 or errors[-1] < 0.5 * errors[-4]
+            if shortfall <= 1 or not (falling & (errors[-1] > allowed)).any():
                 break
-            reduction = min(max(0.3 / shortfalls[-1], 1e-8), 1e-2)
-        errors = self._verdict(latest, self._causes(number, latest, error))
-        return Estimate(values[wanted], errors[wanted], number + 1)
+            reduction = min(max(0.3 / shortfall, 1e-8), 1e-2)
+        return _Converged(number, latest, error)
 
-    def _shortfall(self, latest: Pass, error: Array) -> float:
-        """Return by what factor the solver's error must still fall."""
+    def _goal(self, latest: Pass, error: Array) -> Array:
+        """Return the solver's error that would do."""
         size, floor = abs(latest.values), _rounding_of_rates(latest)
-        goal = np.maximum(self._rtol * size - floor, 0.1 * floor)
-        if not (error <= goal)[self._wanted].all():
-            negligible = _ZERO * self._model.natural_sizes(latest)
-            goal = np.where(size <= error + negligible, np.maximum(goal, 0.3 * negligible), goal)
-        return float((error / np.maximum(goal, 1e-300))[self._wanted].max())
-
-    def _causes(self, number: int, latest: Pass, solver_error: Array) -> dict[str, Array]:
-        """Return each contribution to the error."""
-        causes = {"rounding": _rounding_of_rates(latest), "solver": solver_error}
+        goal: Array = np.maximum(self._rtol * size - floor, 0.1 * floor)
+        if (error <= goal)[self._wanted].all():
+            return goal
+        negligible = ZERO * self._model.last_terms(latest) + self._model.underflow_error(latest)
         if self._drazin.leak:
-            causes["leak"] = self._model.leak_error(latest)
-        elif uncertainty := self._drazin.generator.uncertainty:
-            bound = uncertainty * self._model.sensitivity(latest)
-            harmless = np.maximum(solver_error, _TRUSTED_BOUND * abs(latest.values))
-            if not (bound <= harmless)[self._wanted].all():
-                bound = self._model.input_error(number, latest, harmless)
-            causes["input"] = bound
-        return causes
+            negligible += self._model.leak_error(latest)
+        return np.where(size <= error + negligible, np.maximum(goal, 0.3 * negligible), goal)
 
-    def _verdict(self, latest: Pass, causes: dict[str, Array]) -> Array:
+    def _response(
+        self, found: _Converged, draw: Callable[[Pass, np.random.Generator], Forcing], small: Array
+    ) -> Array:
+        """Measure the effect of random changes of the equations; one below `small` is harmless."""
+        rng, largest, values = (
+            np.random.default_rng(2008),
+            np.zeros_like(small),
+            found.latest.values,
+        )
+
+        def goal(shaken: Pass, _error: Array) -> Array:
+            return np.asarray(np.maximum(_RESOLUTION * abs(shaken.values - values), small))
+
+        # One sample can be small by chance, so more are drawn unless it is far too small to matter.
+        for _ in range(SAMPLES):
+            shaken = self._converge(found.number, found.latest, 1e-3, goal, draw(found.latest, rng))
+            largest = np.maximum(largest, abs(shaken.latest.values - values))
+            if (largest <= 0.1 * small)[self._wanted].all():
+                break
+        return SAMPLING_SAFETY * largest
+
+    def _causes(self, found: _Converged) -> tuple[dict[str, Array], Array]:
+        """Return each contribution to the error, and the effect of rounding that was measured."""
+        drazin, model, latest = self._drazin, self._model, found.latest
+        causes = {
+            "rounding": _rounding_of_rates(latest),
+            "underflow": model.underflow_error(latest),
+            "solver": found.error,
+        }
+        measured = np.zeros_like(found.error)
+        if drazin.leak:
+            return causes | {"leak": model.leak_error(latest)}, measured
+        harmless = sum(causes.values(), TRUSTED_BOUND * abs(latest.values))
+        backward = max(stage.backward for stage in latest.stages.values())
+        for name, size, draw, drawn in (
+            ("input", drazin.generator.uncertainty, model.changed_input, None),
+            ("cancellation", backward, model.changed_terms, EPS),
+        ):
+            if size:
+                causes[name] = size * model.sensitivity(latest)
+                if not (causes[name] <= harmless)[self._wanted].all():
+                    scale = size / (drawn or size)
+                    causes[name] = scale * self._response(found, draw, harmless / scale)
+                    measured = np.maximum(measured, causes[name] * (EPS / size))
+        return causes, measured
+
+    def _verdict(self, found: _Converged) -> Array:
         """Return the total errors; warn or raise if a cumulant is neither accurate nor zero."""
-        size, uncertainty = abs(latest.values), self._drazin.generator.uncertainty
+        drazin, size = self._drazin, abs(found.latest.values)
+        causes, measured = self._causes(found)
         total: Array = sum(causes.values(), np.zeros_like(size))
-        # A Liouvillian that is good to seven digits, like that of PIQS, cannot give eight.
-        met = total <= max(self._rtol, 1e3 * uncertainty if uncertainty > EPS else 0) * size
+        met = total <= attainable(self._rtol, drazin.generator.uncertainty) * size
         if met[self._wanted].all():
             return total
-        natural = self._model.natural_sizes(latest)
-        zero = ~met & (np.maximum(size, total) <= _ZERO * natural + 10 * causes.get("leak", 0.0))
+        # What a slow mode adds to the effect of rounding is no cancellation.
+        terms = self._model.last_terms(found.latest) + measured / (EPS * drazin.conditioning.number)
+        negligible = ZERO * terms + 10 * causes.get("leak", 0.0)
+        at_rounding = (size <= total) & (found.error <= 0.5 * total)
+        zero = ~met & (at_rounding | (np.maximum(size, total) <= negligible))
         for k in (k for k in self._wanted if not (met[k] or zero[k])):
             cause = max(causes, key=lambda name: causes[name][k])
-            if cause == "solver" and not total[k] < 0.01 * max(size[k], natural[k]):
-                raise unrefinable("cumulants")
+            if cause == "solver" and not total[k] < 0.01 * max(size[k], terms[k]):
+                raise drazin.linear.unrefinable("cumulants")
             order = self._recursion.orders[k]
             warn(
                 f"The cumulant of order {order[0] if len(order) == 1 else order} has a relative "
                 f"error of {total[k] / max(size[k], total[k]):.1e}, above `rtol` = "
-                f"{self._rtol:g}: {_REASONS[cause]} See `.error` for every order.",
+                f"{self._rtol:g}: {self._reason(cause)} See `.error` for every order.",
                 AccuracyWarning,
             )
             break
         return np.where(zero, np.maximum(total, size), total)
+
+    def _reason(self, cause: str) -> str:
+        if cause == "solver" and not self._drazin.linear.exact:
+            return 'refinement stopped gaining digits; try method="direct", or a lower order.'
+        return _REASONS[cause]

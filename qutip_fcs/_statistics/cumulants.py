@@ -10,11 +10,13 @@ import numpy as np
 
 from .._errors import ModelError
 from .._linalg.drazin import Drazin
+from .._linalg.entrywise import UNDERFLOW
 from .._linalg.operator import Jump
 from .._typing import Array
 from .accuracy import Estimate, estimate
 from .counters import Counter, identity
 from .recursion import Index, Term
+from .tolerance import Estimated
 
 
 def _power(factor: float, weights: Sequence[float], only: int | None, m: Index) -> Fraction:
@@ -45,8 +47,7 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
         if not counter.homodyne:
             terms.append(Term(counter.jump, partial(derivative, None)))
         else:
-            # A quadrature can average to zero in any state, not just in a dark one.
-            terms.append(Term(counter.jump, partial(derivative, 1), idle=0.01))
+            terms.append(Term(counter.jump, partial(derivative, 1)))
             terms.append(Term(identity(drazin.generator), partial(_power, 1.0, weights, 2)))
     values, errors, passes = estimate(drazin, terms, wanted)
     if any(exponents):
@@ -81,13 +82,12 @@ def from_derivatives(drazin: Drazin, derivatives: Sequence[Jump]) -> Estimate:
     return estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
 
 
-def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Array:
+def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
     pairs = list(combinations_with_replacement(range(count), 2))
     wanted = [tuple(pair.count(k) for k in range(count)) for pair in pairs]
-    matrix = np.empty((count, count))
-    for (i, j), value in zip(pairs, joint(drazin, counters, wanted).values, strict=True):
-        matrix[i, j] = matrix[j, i] = value
-    return matrix
+    (i, j), matrices = np.transpose(pairs), np.empty((2, count, count))
+    matrices[:, i, j] = matrices[:, j, i] = joint(drazin, counters, wanted)[:2]
+    return Estimated(*matrices)
 
 
 def refuse_homodyne(counters: Sequence[Counter], what: str) -> None:
@@ -101,12 +101,12 @@ def refuse_homodyne(counters: Sequence[Counter], what: str) -> None:
 def _in_units(values: Array, errors: Array, exponents: Array) -> tuple[Array, Array]:
     with np.errstate(over="ignore", under="ignore"):
         scaled, scaled_errors = np.ldexp(values, exponents), np.ldexp(errors, exponents)
-    if not (np.isfinite(scaled) & ((abs(scaled) > 1e-300) | (abs(values) <= errors))).all():
+    if not (np.isfinite(scaled) & ((abs(scaled) > UNDERFLOW) | (abs(values) <= errors))).all():
         raise ModelError(
             f"`weights` of about 2**{exponents[0]} put the cumulants of this order outside double "
             "precision. Count in a unit closer to the weights."
         )
-    return scaled, scaled_errors
+    return scaled, np.maximum(scaled_errors, UNDERFLOW)
 
 
 def to_factorial(values: Array) -> Array:

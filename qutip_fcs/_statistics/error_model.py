@@ -1,11 +1,10 @@
 """How the errors of the states reach the cumulants. Arrays run over a recursion's orders."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
-from .._linalg.operator import norm
+from .._linalg.entrywise import UNDERFLOW, balanced, length, moduli, term_sizes
 from .._linalg.wide import Vector, multiply, narrow
 from .._typing import EPS, Array
 from .recursion import Index, Pass, Recursion
@@ -14,13 +13,19 @@ from .recursion import Index, Pass, Recursion
 _SAFETY = 100
 # A residual may favour the slow modes this many times more than a random vector does.
 _SLOW_SAFETY = 5
+#: Bounds on rounding are loose, so a relative one above this is replaced by a measurement...
+TRUSTED_BOUND = 5e-13
+#: ...from this many random changes, the largest of whose effects is multiplied by this.
+SAMPLES, SAMPLING_SAFETY = 3, 4
+
+Forcing = Mapping[Index, Vector]
 
 
 class ErrorModel:
     def __init__(self, recursion: Recursion) -> None:
         self._recursion, self._drazin = recursion, recursion.drazin
         self._readouts = [term.jump.readout for term in recursion.terms]
-        self._norms = [norm(readout) for readout in self._readouts]
+        self._norms = [length(readout) for readout in self._readouts]
 
     def _read(self, vector: Vector) -> list[float]:
         """Return what each term reads from a vector, with nothing allowed to cancel."""
@@ -46,8 +51,8 @@ class ErrorModel:
         """Bound, by norms, the effect of relative errors of size 1 in the entries of L."""
         recursion, magnitudes = self._recursion, self._drazin.generator.magnitudes
         inverse_norm = self._drazin.conditioning.inverse_norm
-        lengths = {k: norm(narrow(vector)) for k, vector in latest.states.items()}
-        local = {k: norm(magnitudes * narrow(vector)) for k, vector in latest.states.items()}
+        lengths = {k: length(narrow(vector)) for k, vector in latest.states.items()}
+        local = {k: length(magnitudes * narrow(vector)) for k, vector in latest.states.items()}
         states = {recursion.zero: inverse_norm * local[recursion.zero]}
         readings = {recursion.zero: [size * states[recursion.zero] for size in self._norms]}
         bounds: dict[Index, float] = {}
@@ -69,51 +74,52 @@ class ErrorModel:
         # `change` can be small by chance. Absolute values cannot cancel like that.
         unsigned = self._through_terms({k: self._read(s.correction) for k, s in stages.items()})
         # A residual that looks harmless may hide an error in the slow modes...
-        response, readings, inherited = self._drazin.conditioning.response, {}, 0.0
+        response = self._drazin.conditioning.response
+        gains, reach = self._read(response), length(response)
+        # ...which the jumps hand on to the higher states, however much smaller those are...
+        # (Until the passes are entrywise, `change` shows by how much the jumps magnify it.)
+        shares = gains if stages[self._recursion.zero].backward else np.minimum(gains, 1).tolist()
+        readings, handed, inherited = {}, dict[Index, list[float]](), 0.0
         for k, stage in stages.items():
+            residual = stage.residual + (self._reaching(k, handed) if any(k) else 0.0)
+            handed[k] = [share * residual for share in shares]
             state = narrow(stage.vector)
-            readings[k] = self._read(stage.residual * response + inherited * abs(state))
-            # ...which the higher states inherit as a relative error, unless this one is zero.
-            if (hidden := stage.residual * norm(response)) < 0.01 * norm(state):
-                inherited = max(inherited, hidden / norm(state))
+            readings[k] = self._read(residual * response + inherited * abs(state))
+            # ...and which these inherit as a relative error, unless this state is zero.
+            if (hidden := stage.residual * reach) < 0.01 * (size := length(state)):
+                inherited = max(inherited, hidden / size)
         slow = self._through_terms(readings)
         slow *= _SLOW_SAFETY * 2.0 ** np.minimum([sum(n) for n in self._recursion.orders], 4)
         return np.asarray(left * (change + 0.03 * unsigned) + slow)
 
-    def input_error(self, number: int, latest: Pass, harmless: Array) -> Array:
-        """Measure the effect of random changes of a ready-made generator within its rounding."""
-        rng, largest = np.random.default_rng(2008), np.zeros_like(harmless)
-        # One sample can be small by chance, so more are drawn unless it is far too small to matter.
-        for _ in range(3):
-            change = self._drazin.generator.perturbation(rng)
-            shaken = self._recursion.run(number, latest.states, 1e-3, partial(multiply, change))
-            largest = np.maximum(largest, abs(shaken.values - latest.values))
-            if (largest <= 0.1 * harmless).all():
-                break
-        return 4 * largest
-
     def leak_error(self, latest: Pass) -> Array:
         """Bound the effect of other steady states that rounding has mixed in."""
-        lengths = {k: self._drazin.leak * norm(narrow(v)) for k, v in latest.states.items()}
+        lengths = {k: self._drazin.leak * length(narrow(v)) for k, v in latest.states.items()}
         return self._through_terms(
             {k: [x * size for size in self._norms] for k, x in lengths.items()}
         )
 
-    def natural_sizes(self, latest: Pass) -> Array:
-        """Return how large each cumulant would be if nothing made it vanish."""
-        recursion, values = self._recursion, abs(latest.values)
-        steady = self._read(latest.states[recursion.zero])
-        # In a dark state nothing is counted at all, and only the model's own rates are left.
-        steady = [
-            x + t.idle * n for x, t, n in zip(steady, recursion.terms, self._norms, strict=True)
-        ]
-        nothing = dict.fromkeys(latest.stages, [0.0] * len(steady))
-        sizes = self._through_terms(nothing | {recursion.zero: steady})
-        degrees = np.array([sum(n) for n in recursion.orders])
-        last = before = 0.0
-        for degree in range(1, degrees[-1] + 1):
-            here = degrees == degree
-            own = float(max(sizes[here].max(), values[here].max()))
-            sizes[here] = np.maximum(sizes[here], last * max(1.0, last / before if before else 1.0))
-            before, last = last, own
-        return sizes
+    def underflow_error(self, latest: Pass) -> Array:
+        """Bound what is lost in entries too small for double precision."""
+        reading = [UNDERFLOW * float(readout.sum()) for readout in self._readouts]
+        return UNDERFLOW + self._through_terms(dict.fromkeys(latest.stages, reading))
+
+    def last_terms(self, latest: Pass) -> Array:
+        """Return the size of the terms that are added up to give each cumulant."""
+        generator = self._drazin.generator
+        sizes = {k: moduli(generator, narrow(vector)) for k, vector in latest.states.items()}
+        return self._through_terms({k: self._read(size) for k, size in sizes.items()})
+
+    def changed_input(self, latest: Pass, rng: np.random.Generator) -> Forcing:
+        """Draw a change of a ready-made generator within its rounding."""
+        change = self._drazin.generator.perturbation(rng)
+        return {k: multiply(change, vector) for k, vector in latest.states.items()}
+
+    def changed_terms(self, latest: Pass, rng: np.random.Generator) -> Forcing:
+        """Draw a change of all the terms of every equation, of relative size `EPS`."""
+        generator, forcing = self._drazin.generator, {}
+        for k, vector in latest.states.items():
+            source = latest.terms.get(k, np.zeros(generator.size))
+            sizes = term_sizes(generator, narrow(vector), source)
+            forcing[k] = balanced(generator, EPS * sizes * rng.standard_normal(len(sizes)), sizes)
+        return dict(forcing)

@@ -10,7 +10,7 @@ With several counting fields, n and m are tuples.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
@@ -18,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.drazin import Drazin, Stage
-from .._linalg.operator import Jump, norm
+from .._linalg.entrywise import length
+from .._linalg.operator import Jump
 from .._linalg.wide import Scalar, Vector, combine, head_sum, narrow
-from .._typing import EPS, Array
+from .._typing import Array
 
 Index = tuple[int, ...]
 
@@ -31,8 +32,6 @@ class Term(NamedTuple):
     jump: Jump
     #: The derivative of f_t at zero, of the given order. Exact, so that nothing cancels wrongly.
     derivative: Callable[[Index], Fraction]
-    #: If the steady state gives J_t nothing to read, this share of its norm is its natural size.
-    idle: float = EPS
 
 
 class Pass(NamedTuple):
@@ -42,6 +41,8 @@ class Pass(NamedTuple):
     stages: dict[Index, Stage]
     #: The sum of the absolute contributions of the terms to each cumulant.
     gross: dict[Index, float]
+    #: In an entrywise pass, the sizes of the terms in the source of each state.
+    terms: dict[Index, Array]
 
     @property
     def values(self) -> Array:
@@ -90,20 +91,21 @@ class Recursion:
         number: int,
         previous: dict[Index, Vector],
         reduction: float,
-        forcing: Callable[[Vector], Vector] | None = None,
+        forcing: Mapping[Index, Vector] | None = None,
     ) -> Pass:
         """Do pass `number`, improving the states of the one before.
 
-        `forcing`, a small change of L, gives the first-order effect of that change.
+        `forcing` is a small addition to the source of each state, the steady one too.
         """
         drazin, exact = self.drazin, number >= self.drazin.first_wide
         count = drazin.generator.populations
-        stages = {self.zero: drazin.steady(number, reduction)}
         if forcing:
-            steady = stages[self.zero].vector
-            shift = drazin.improve(number, combine([(-1.0, forcing(steady))]), None, reduction)
-            stages[self.zero] = shift._replace(vector=combine([(1.0, steady), (1.0, shift.vector)]))
-        result = Pass({}, stages, {})
+            start = previous[self.zero]
+            steady = drazin.improve(number, forcing[self.zero], start, reduction, unit_trace=True)
+        else:
+            steady = drazin.steady(number, reduction)
+        stages = {self.zero: steady}
+        result = Pass({}, stages, {}, {})
         for n in self.orders:
             gains = [
                 term.jump(combine([(factor, stages[k].vector) for factor, k in sources]))
@@ -119,11 +121,13 @@ class Recursion:
                 ]
                 parts += [(-1.0, gain) for gain in gains]
                 if forcing:
-                    parts.append((-1.0, forcing(previous[n])))
-                source = combine(parts)
-                if drazin.leak and exact:
-                    drazin.check_source(
-                        source, sum(abs(float(f)) * norm(narrow(v)) for f, v in parts)
-                    )
-                stages[n] = drazin.improve(number, source, previous.get(n), reduction)
+                    parts.append((1.0, forcing[n]))
+                source, terms = combine(parts), None
+                if exact:
+                    terms = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
+                    if drazin.leak:
+                        drazin.check_source(source, length(terms))
+                    if drazin.is_entrywise(number):
+                        result.terms[n] = terms
+                stages[n] = drazin.improve(number, source, previous.get(n), reduction, terms)
         return result

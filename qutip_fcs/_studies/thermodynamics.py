@@ -7,8 +7,8 @@ import numpy as np
 
 from .._errors import ModelError
 from .._model.matrices import describe, numeric_array
-from .._results import Cumulants
-from .._typing import Array
+from .._results import Cumulants, handed_over
+from .._typing import EPS, Array
 
 
 def _real(value: Any, name: str) -> Array:
@@ -18,7 +18,11 @@ def _real(value: Any, name: str) -> Array:
     return array.astype(float)
 
 
-def entropy_production(heat: Any, temperatures: Any) -> Any:
+def _result(value: Array, error: Array, return_error: bool) -> Any:
+    return handed_over((value, error) if value.ndim else (float(value), float(error)), return_error)
+
+
+def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = False) -> Any:
     r"""Return the steady rate of entropy production, :math:`\sigma = -\sum_k J_k / T_k`.
 
     Parameters
@@ -28,6 +32,9 @@ def entropy_production(heat: Any, temperatures: Any) -> Any:
         array of means such as a sweep's ``cumulants[name][:, 0]``.
     temperatures : list or dict
         The temperature of each bath, in energy units, in the same order or under the same keys.
+    return_error : bool
+        If true, return ``(values, errors)``. The absolute errors follow from those of each
+        `Cumulants`, or from the rounding of bare numbers.
 
     Returns
     -------
@@ -50,18 +57,19 @@ def entropy_production(heat: Any, temperatures: Any) -> Any:
             "`heat` and `temperatures` must be two lists of equal length, or two dicts with the "
             f"same keys, one entry a bath, got {describe(heat)} and {describe(temperatures)}."
         )
-    total: Any = 0.0
+    total = error = np.zeros(())
     for key, flow in flows.items():
         temperature = _real(baths[key], "temperatures")
         if not (abs(temperature) > 0).all():
             raise ModelError(f"`temperatures` must not be zero or NaN, got {baths[key]!r}.")
-        total = (
-            total - _real(flow.mean if isinstance(flow, Cumulants) else flow, "heat") / temperature
-        )
-    return total if np.ndim(total) else float(total)
+        mean, spread = (flow.mean, flow.error[0]) if isinstance(flow, Cumulants) else (flow, 0.0)
+        term = _real(mean, "heat") / temperature
+        total = total - term
+        error = error + spread / abs(temperature) + EPS * (3 * abs(term) + abs(total))
+    return _result(total, error, return_error)
 
 
-def uncertainty_product(cumulants: Any, entropy_rate: Any) -> Any:
+def uncertainty_product(cumulants: Any, entropy_rate: Any, *, return_error: bool = False) -> Any:
     r"""Return :math:`Q = \sigma c_2 / c_1^2`, which classical Markov processes keep at 2 or more.
 
     Parameters
@@ -70,6 +78,10 @@ def uncertainty_product(cumulants: Any, entropy_rate: Any) -> Any:
         The ordinary cumulants of any current. The last axis is the order, as in a sweep.
     entropy_rate : float or array
         :math:`\sigma`, from `entropy_production`.
+    return_error : bool
+        If true, return ``(values, errors)``. The absolute errors follow from those of a
+        `Cumulants`, and from the rounding of bare numbers. `entropy_rate` is one of these: add
+        its own relative error to that of Q.
 
     Returns
     -------
@@ -82,12 +94,20 @@ def uncertainty_product(cumulants: Any, entropy_rate: Any) -> Any:
     >>> fcs.uncertainty_product([1.0, 4.5], 0.5)
     2.25
     """
+    mean_error = noise_error = 0.0
     if isinstance(cumulants, Cumulants):
-        resolved = abs(cumulants.mean) > cumulants.error[0]
-        cumulants = [cumulants.mean if resolved else 0.0, cumulants.noise]
+        noise, (mean_error, noise_error) = cumulants.noise, cumulants.error[:2]
+        if cumulants.kind == "factorial":
+            noise_error += mean_error
+        cumulants = [cumulants.mean if abs(cumulants.mean) > mean_error else 0.0, noise]
     array = _real(cumulants, "cumulants")
     if not array.ndim or array.shape[-1] < 2:
         raise ModelError(f"`cumulants` must reach order 2, got {describe(array)}.")
     mean = np.where(array[..., 0] == 0, np.nan, array[..., 0])
-    product = _real(entropy_rate, "entropy_rate") * array[..., 1] / mean**2
-    return product if product.ndim else float(product)
+    # The square of a tiny mean would underflow.
+    factor = _real(entropy_rate, "entropy_rate") / mean
+    product = factor * (array[..., 1] / mean)
+    relative = mean_error / abs(mean)
+    magnification = relative * (2 - relative) / (1 - relative) ** 2
+    error = abs(factor / mean) * noise_error + abs(product) * (magnification + 7 * EPS)
+    return _result(product, error, return_error)
