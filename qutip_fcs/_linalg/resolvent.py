@@ -1,188 +1,162 @@
-"""The resolvent of a generator at many frequencies, from one small subspace.
+"""The resolvent of a generator at many frequencies.
 
-The subspace grows by solving at the frequency whose residual is worst (rational Krylov, after
-Ruhe). Each factorisation then serves a whole band, and every frequency keeps its true residual.
+One subspace serves the solutions, and another those of the transposed system. Both grow by solving
+at the frequency whose error is worst (rational Krylov, after Ruhe), so each factorisation serves a
+whole band. They only propose solutions: `readings` checks each against the generator, and a
+frequency that fails the check is solved alone.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg as la
 
 from .. import _memory
 from .._typing import EPS, Array
-from .derived import AtFrequency, Complexified
-from .drazin import Drazin
-from .gmres import orthogonalise
-from .linear import LinearSolver, Record
-from .operator import Jump, norm
-from .secular import Secular
+from .frequency import FrequencySolvers, Solve, by_parts
+from .galerkin import Projection, Side, Subspace, real_product
+from .readings import Readings, checked, second_order, solved_alone
+from .sources import Sources
 
-# Solves with each factorisation: enough to be worth building it.
-_STEPS = 5
-_ROUNDS = 150
-# Keeps the solves regular at an undamped frequency, relative to that frequency.
-_DAMPING = 1e-6
-_SAFETY = 10
+#: Maps the values of readings to the absolute errors that they may have.
+Tolerance = Callable[[Array], Array]
+
+#: Up to this many unknowns, the Schur form of the whole generator costs less than a subspace.
+SMALL = 200
+# Solves on each side with each factorisation: enough to be worth building it.
+_STEPS = 4
+# Beyond this many vectors, the Schur forms cost more than a subspace for each half of the band.
+_CAPACITY = 400
+# A frequency that so many factorisations of its own have not settled is solved alone.
+_VISITS = 3
+# The share of the tolerance that the subspaces aim for, as their residuals are only estimated.
+_AIM = 0.3
+# The most frequencies in a band, and about the most entries of solutions that are held at once.
+_BAND, _BATCH = 4096, 200_000
 
 
-class _Subspace:
-    """A basis V, held with L V and the sources as coordinates in an orthonormal frame."""
+class Resolvent:
+    """Finds the readings tr[J_i (iω - L)^-1 b_j] of `sources`, for ω > 0."""
 
-    def __init__(self, drazin: Drazin, sources: Sequence[Array], jumps: Sequence[Jump]) -> None:
-        self._generator, self._jumps = drazin.generator, jumps
-        self._steady = drazin.state()
-        self._frame, self._used = np.empty((32, self._generator.size)), 0
-        self._readings: list[list[float]] = []
-        self._basis: list[Array] = []
-        self._images: list[Array] = []
-        self._sources = [self._coordinates(source) for source in sources]
-        for source in sources:
-            self.add(source)
-
-    def __len__(self) -> int:
-        return len(self._basis)
-
-    def _coordinates(self, x: Array) -> Array:
-        length = norm(x)
-        overlaps, rest = orthogonalise(self._frame[: self._used], x.copy())
-        if norm(rest) <= 4 * EPS * length or self._used == len(x):
-            return overlaps
-        if self._used == len(self._frame):
-            _memory.require(1.5 * self._frame.nbytes, "the subspace of the spectrum")
-            self._frame = np.concatenate([self._frame, np.empty((self._used // 2, len(x)))])
-        self._frame[self._used] = unit = rest / norm(rest)
-        self._readings.append([self._generator.trace(jump.apply(unit)) for jump in self._jumps])
-        self._used += 1
-        return np.append(overlaps, norm(rest))
-
-    def _rows(self, vectors: list[Array]) -> Array:
-        rows = np.zeros((len(vectors), self._used))
-        for row, vector in zip(rows, vectors, strict=True):
-            row[: len(vector)] = vector
-        return rows
-
-    def vector(self, coordinates: Array) -> Array:
-        frame = self._frame[: len(coordinates)]
-        real = coordinates.real @ frame
-        return np.asarray(
-            real + 1j * (coordinates.imag @ frame) if coordinates.imag.any() else real
+    def __init__(self, sources: Sources, frequencies: Array, tolerance: Tolerance) -> None:
+        self._sources, self._frequencies, self._tolerance = sources, frequencies, tolerance
+        self._drazin = sources.state.drazin
+        generator, state = self._drazin.generator, sources.state.rounded
+        maps = generator.apply, generator.apply_transposed
+        self._sides = (
+            Side(maps[0], maps[1], state, sources.identity, sources.b),
+            Side(maps[1], maps[0], sources.identity, state, sources.u),
         )
+        self._solvers = FrequencySolvers(self._drazin)
+        shape = (len(sources.jumps),) * 2 + frequencies.shape
+        self.readings = Readings(np.zeros(shape, complex), np.full(shape, np.inf), np.zeros(shape))
+        #: Whether each frequency has met the tolerance.
+        self.done = np.zeros(len(frequencies), bool)
 
-    def add(self, x: Array) -> Array:
-        """Extend the basis by a real vector; return its part that was new."""
-        coordinates = self._coordinates(x - self._generator.trace(x) * self._steady)
-        _, rest = orthogonalise(self._rows(self._basis), coordinates.copy())
-        if norm(rest) <= 1e-14 * norm(coordinates):
-            return np.zeros_like(x)
-        self._basis.append(rest / norm(rest))
-        unit = self.vector(self._basis[-1])
-        self._images.append(self._coordinates(self._generator.apply(unit)))
-        return norm(rest) * unit
+    def solve_together(self, *, wide: bool) -> None:
+        """Do what shared subspaces can; if `wide`, with double-double residuals where needed."""
+        everything = np.arange(len(self._frequencies))
+        bands = np.array_split(everything, -(-len(everything) // _BAND))
+        # A Ritz value may lie on the axis. The check then fails, which is all that matters.
+        with np.errstate(all="ignore"):
+            while bands:
+                band = bands.pop()
+                projections, unfinished = self._projections(band)
+                for precision in (False, True)[: 1 + wide]:
+                    self._check(projections, band[~(unfinished | self.done[band])], precision)
+                del projections
+                if len(band) > 1 and unfinished.any():
+                    bands += [half for half in np.array_split(band[unfinished], 2) if len(half)]
 
-    def solve(self, frequencies: Array) -> tuple[Array, Array]:
-        """Return the readings [jump, source, ω] of the solutions, and their residuals."""
-        basis, images, sources = map(self._rows, (self._basis, self._images, self._sources))
-        triangle, turn = la.schur(basis @ images.T, output="complex")
-        z = 1j * frequencies
-        y = np.repeat((turn.conj().T @ basis @ sources.T)[:, :, None], len(z), axis=2)
-        for k in range(len(y) - 1, -1, -1):
-            y[k] += np.tensordot(triangle[k, k + 1 :], y[k + 1 :], 1)
-            y[k] /= z - triangle[k, k]
-        x = np.tensordot(basis.T @ turn, y, 1)
-        residuals = sources.T[:, :, None] - z * x + np.tensordot(images.T @ turn, y, 1)
-        return np.tensordot(np.array(self._readings).T, x, 1), residuals
+    def solve_the_rest(self) -> None:
+        for k in np.flatnonzero(~self.done):
+            found = solved_alone(self._sources, self._solvers, float(self._frequencies[k]))
+            for whole, part in zip(self.readings, found, strict=True):
+                whole[:, :, k] = part
+            self.done[k] = True
+            self._drazin.settings.progress("Spectrum", float(self.done.mean()))
 
+    def _resolvent_norms(
+        self, projections: list[Projection], frequencies: Array, coordinates: list[Array]
+    ) -> Array:
+        """Estimate them. The slowest mode counts at every ω, as its oscillation may be unknown."""
+        norms = np.full(len(frequencies), self._drazin.conditioning.inverse_norm)
+        for projection, x in zip(projections, coordinates, strict=True):
+            gains = np.linalg.norm(x, axis=2).max(axis=0)
+            norms = np.maximum(norms, np.maximum(gains, projection.resonance(frequencies)))
+        return norms
 
-class _SecularInverse:
-    """The no-jump back end at a frequency."""
-
-    method, exact, patience, description = "no-jump", False, 300, "no-jump inverse"
-
-    def __init__(self, space: Complexified, frequency: float) -> None:
-        base = space.base
-        form = base.block_form()
-        drift = [stack / base.rate for stack in form.blocks()]
-        self._space = space
-        self._secular = Secular(form, drift, base.rate, 1j * frequency / base.rate)
-
-    def solve(self, b: Array) -> Array:
-        return self._space.pairs(self._secular(self._space.combination(b)))
-
-
-def _solver_at(drazin: Drazin, space: Complexified, frequency: float) -> Callable[..., Array]:
-    """Return a solver for L - i ω, by the back end that suited L, unless that was multigrid."""
-    method, record = drazin.record.method, drazin.record
-    settings = replace(drazin.settings, preconditioner=None, reuse_patience=None)
-    if method == "no-jump":
-        settings = replace(settings, preconditioner=_SecularInverse(space, frequency))
-    settings = replace(settings, method="direct" if method == "direct" else "ilu")
-    own = Record()
-    linear = LinearSolver(AtFrequency(space, frequency), settings, _DAMPING * frequency, own)
-    record.factorizations += 1
-
-    def solve(b: Array, rtol: float) -> Array:
-        solution = linear.solve(space.pairs(b), rtol)
-        record.solves, record.iterations = record.solves + 1, record.iterations + solution.steps
-        return space.combination(solution.x)
-
-    return solve
-
-
-def _at_zero(drazin: Drazin, b: Array, rtol: float) -> Array:
-    return drazin.linear.solve(b.real + b.imag, rtol).x
-
-
-def readings(
-    drazin: Drazin,
-    jumps: Sequence[Jump],
-    sources: Sequence[Array],
-    frequencies: Array,
-    tolerance: Callable[[Array], Array],
-) -> tuple[Array, float]:
-    """Return tr[J (iω - L)^-1 b] as [jump, source, ω], for ω > 0 and traceless b.
-
-    `tolerance` maps such readings to the absolute errors that they may have. Also returned is the
-    largest ratio of estimated error to tolerance, which is above 1 if rounding stopped the work.
-    """
-    subspace, space = _Subspace(drazin, sources, jumps), Complexified(drazin.generator)
-    if not len(subspace):
-        return np.zeros((len(jumps), len(sources), len(frequencies)), complex), 0.0
-    # How much of a unit residual reaches each reading, at worst so far.
-    gains = np.array([jump.readout @ drazin.conditioning.response for jump in jumps])
-    history: list[float] = []
-    previous: Array | float = np.inf
-    for round_number in range(_ROUNDS):
-        values, residuals = subspace.solve(frequencies)
-        errors = _SAFETY * gains[:, None, None] * np.linalg.norm(residuals, axis=0)
-        allowed = tolerance(values)
-        ratios = errors / allowed
-        history.append(float(ratios.max()))
-        if round_number > 1 and history[-1] <= 1:
-            break
-        # At the rounding floor the residuals stall, but the readings may well have settled.
-        change = float((abs(values - previous) / allowed).max())
-        relative = np.linalg.norm(residuals, axis=0).max() / max(map(norm, sources))
-        if relative < 1e-9 and len(history) > 4 and history[-1] > 0.5 * min(history[:-3]):
-            return values, min(history[-1], max(change * _SAFETY, history[-1] / 1000))
-        previous = values
-        _, source, worst = np.unravel_index(ratios.argmax(), ratios.shape)
-        b = subspace.vector(residuals[:, source, worst])
-        if round_number:
-            solve = _solver_at(drazin, space, float(frequencies[worst]))
-        else:
-            solve = partial(_at_zero, drazin)
-        for _ in range(_STEPS):
-            if not b.any():
-                break
-            x = solve(b, min(max(0.01 / history[-1] if round_number > 1 else 0, 1e-11), 1e-3))
-            gains = np.maximum(gains, [jump.readout @ abs(x) / norm(b) for jump in jumps])
-            b = subspace.add(x.real.copy()) + (
-                1j * subspace.add(x.imag.copy()) if x.imag.any() else 0
+    def _check(self, projections: list[Projection], band: Array, wide: bool) -> None:
+        if not len(band):
+            return
+        frequencies = self._frequencies[band]
+        coordinates = [projection.coordinates(frequencies) for projection in projections]
+        norms = self._resolvent_norms(projections, frequencies, coordinates)
+        # A few solutions at a time would spend their time in reading the basis.
+        width = max(_BATCH // self._sources.b.size, -(-16 // len(self._sources.b)))
+        for start in range(0, len(band), width):
+            batch = slice(start, start + width)
+            x, y = (p.vectors(c[:, batch]) for p, c in zip(projections, coordinates, strict=True))
+            found = checked(
+                self._sources, self._sides, frequencies[batch], (x, y), norms[batch], wide=wide
             )
-        drazin.settings.progress("Spectrum", float((ratios.max(axis=(0, 1)) <= 1).mean()))
-    else:
-        return values, np.inf
-    return values, history[-1]
+            for whole, part in zip(self.readings, found, strict=True):
+                whole[:, :, band[batch]] = part
+            met = (found.errors <= self._tolerance(found.values)) & np.isfinite(found.errors)
+            self.done[band[batch]] = met.all(axis=(0, 1))
+
+    def _projections(self, band: Array) -> tuple[list[Projection], Array]:
+        """Return the projections for a band, and the frequencies that they had no room for."""
+        size, frequencies = self._drazin.generator.size, self._frequencies[band]
+        if size <= SMALL:
+            return [Projection.complete(side) for side in self._sides], np.zeros(len(band), bool)
+        capacity = _CAPACITY + len(self._sources.jumps)
+        while capacity > 8 * _STEPS and not _memory.fits(32.0 * capacity * size):
+            capacity //= 2
+        subspaces = [Subspace(side, capacity) for side in self._sides]
+        visits, first = np.zeros(len(band), int), True
+        while True:
+            projections = [subspace.projection for subspace in subspaces]
+            coordinates = [projection.coordinates(frequencies) for projection in projections]
+            ratios = self._shortfalls(subspaces, frequencies, coordinates) * (visits < _VISITS)
+            unfinished = ratios.max(axis=(0, 1)) > 1
+            self._drazin.settings.progress("Spectrum", 1 - float(unfinished.mean()))
+            if not unfinished.any() or any(subspace.is_full for subspace in subspaces):
+                return projections, unfinished
+            i, j, worst = np.unravel_index(ratios.argmax(), ratios.shape)
+            # The factorisation at zero is there already.
+            pole = 0.0 if first else float(frequencies[worst])
+            visits[worst], first = visits[worst] + (not first), False
+            solve = self._solvers.at(pole)
+            rtol = min(max(0.1 / ratios.max() ** 0.5, 1e-11), 1e-3)
+            for side, row in enumerate((j, i)):
+                x = projections[side].vectors(coordinates[side][[row]][:, [worst]])
+                source = self._sides[side].sources[[row]]
+                b = self._sides[side].residuals(source, frequencies[[worst]], x)[0, 0]
+                b = b if np.isfinite(b).all() else source[0]
+                _extend(subspaces[side], solve, b if pole else b.real + b.imag, rtol, bool(side))
+            del solve
+
+    def _shortfalls(
+        self, subspaces: list[Subspace], frequencies: Array, coordinates: list[Array]
+    ) -> Array:
+        """Return by what factor larger subspaces must still lower the error of each reading."""
+        projections, units = [s.projection for s in subspaces], self._sources.units[:, :, None]
+        residuals, rounded = [], []
+        for subspace, x in zip(subspaces, coordinates, strict=True):
+            residuals.append(subspace.residual_norms(frequencies, x))
+            terms = (subspace.projection.scale + frequencies) * np.linalg.norm(x, axis=2)
+            rounded.append(residuals[-1] <= 30 * EPS * terms)
+        norms = self._resolvent_norms(projections, frequencies, coordinates)
+        errors = second_order(residuals[0], residuals[1], norms) * units
+        values = real_product(coordinates[0], projections[0].basis @ self._sources.u.T)
+        allowed = _AIM * self._tolerance(np.moveaxis(values, 2, 0) * units)
+        met = (errors <= allowed) | (rounded[1][:, None] & rounded[0])
+        return np.where(met, 0.0, np.nan_to_num(errors / allowed, nan=1 / EPS))
+
+
+def _extend(subspace: Subspace, solve: Solve, b: Array, rtol: float, transposed: bool) -> None:
+    """Add the Krylov vectors of one inverse, starting from b."""
+    for _ in range(_STEPS):
+        if not b.any():
+            return
+        b = by_parts(subspace.add, solve(b / abs(b).max(), rtol, transposed=transposed))

@@ -4,65 +4,138 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import AccuracyWarning, ConvergenceError, warn
-from .._linalg import resolvent
 from .._linalg.drazin import Drazin
-from .._typing import Array
-from .correlations import fluctuation
+from .._linalg.resolvent import SMALL, Resolvent
+from .._linalg.sources import Sources, SteadyState, sampled_error
+from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import covariance
+from .tolerance import Estimated, attainable, warn_past_rtol
+
+# A spectrum far below its shot noise is a small difference, so `rtol` refers to this share of it.
+_LEAST_SHARE = 1e-3
+# The share of `rtol` for each of the two readings in a value; the rest is for the shot noise.
+_READING_SHARE = 0.25
+# A current is dark if its shot noise is at most this many times the effect of rounding on it.
+_DARK = 100
+_INPUT = "It is sensitive to the rounding of the Liouvillian's entries; pass H and `c_ops`."
+_LEAK = "Rounding mixes in the model's other steady states; restrict it to one sector."
+_ROUNDING = "Rounding in double precision limits it."
 
 
-def _white_noise(drazin: Drazin, counters: Sequence[Counter], count: int) -> Array:
-    """Return the strength of the δ term: each detection's correlation with itself."""
-    total, state = np.zeros((count, count)), drazin.state()
-    for c in counters:
-        rate = 1.0 if c.homodyne else c.efficiency * drazin.generator.trace(c.jump.apply(state))
-        total += rate * np.outer(c.weights, c.weights)
-    return total
+class _Spectra:
+    """The spectra at distinct positive frequencies, from one approximation of the steady state."""
+
+    def __init__(
+        self, state: SteadyState, counters: Sequence[Counter], count: int, frequencies: Array
+    ) -> None:
+        drazin = state.drazin
+        self._rtol = drazin.settings.rtol
+        self._measure_shot_noise(state, counters, count)
+        signals = [Signal(drazin.generator, counters, k) for k in range(count)]
+        self.resolvent = Resolvent(Sources(state, signals), frequencies, self._tolerance)
+
+    def _measure_shot_noise(
+        self, state: SteadyState, counters: Sequence[Counter], count: int
+    ) -> None:
+        """Find the strength of the δ term: each detection's correlation with itself."""
+        white, errors, rounding = np.zeros((3, count, count, 1))
+        effects = np.zeros((len(state.variations), *white.shape))
+        generator = state.drazin.generator
+        for c in counters:
+            weights = np.outer(c.weights, c.weights)[:, :, None]
+            if c.homodyne:
+                white += weights
+                errors += 2 * EPS * abs(weights)
+                continue
+            weights, rate = c.efficiency * weights, state.mean(c.jump)
+            white += rate * weights
+            errors += (state.solver_error(c.jump) + 4 * EPS * abs(rate)) * abs(weights)
+            rounding += state.rounding_error(c.jump) * abs(weights)
+            for k, (_, change) in enumerate(state.variations):
+                effects[k] += generator.trace(c.jump.apply(change)) * weights
+        self._white, self._white_errors = white, errors + rounding
+        self._white_input_errors = sampled_error(list(effects))
+        # Double precision alone cannot tell a dark current from a faint one.
+        floor = (rounding + self._white_input_errors) * state.is_wide
+        dark = abs(white) + errors + rounding <= _DARK * floor
+        self._dark = dark.diagonal()[0][:, None] | dark.diagonal()[0]
+
+    def _assembled(self, readings: Array) -> Array:
+        return np.asarray(self._white + readings.conj() + readings.swapaxes(0, 1))
+
+    def sizes(self, values: Array) -> Array:
+        """Return what `rtol` refers to; no error is too large for a current that is dark."""
+        own, shot = (abs(x.diagonal().T) ** 0.5 for x in (values, self._white))
+        sizes = np.maximum(own[:, None] * own, _LEAST_SHARE * shot[:, None] * shot)
+        return np.where(self._dark[:, :, None], np.inf, sizes)
+
+    def _tolerance(self, readings: Array) -> Array:
+        return _READING_SHARE * self._rtol * self.sizes(self._assembled(readings))
+
+    def result(self) -> tuple[Array, Array, Array]:
+        """Return the values, their errors, and the part of those that is due to the input."""
+        readings, errors, inherent = self.resolvent.readings
+        errors = errors + 2 * EPS * abs(readings)
+        inherent = inherent + inherent.swapaxes(0, 1) + self._white_input_errors
+        errors = errors + errors.swapaxes(0, 1) + self._white_errors + inherent
+        values = self._assembled(readings)
+        return values, np.maximum(errors, self._dark[:, :, None] * abs(values)), inherent
 
 
-def cross_spectrum(drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array) -> Array:
+def _solved(
+    drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
+) -> _Spectra:
+    # A small, well-conditioned model needs no double-double arithmetic, which is slow to load.
+    if drazin.first_wide > 1 and drazin.generator.size <= SMALL:
+        spectra = _Spectra(SteadyState(drazin, 1), counters, count, frequencies)
+        spectra.resolvent.solve_together(wide=False)
+        if spectra.resolvent.done.all():
+            values, errors, _ = spectra.result()
+            if (errors <= drazin.settings.rtol * spectra.sizes(values)).all():
+                return spectra
+    state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
+    spectra = _Spectra(state, counters, count, frequencies)
+    spectra.resolvent.solve_together(wide=True)
+    spectra.resolvent.solve_the_rest()
+    return spectra
+
+
+def _at_positive(
+    drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
+) -> Estimated:
+    spectra = _solved(drazin, counters, count, frequencies)
+    values, errors, inherent = spectra.result()
+    sizes = spectra.sizes(values)
+    rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
+    useless = ~(errors - inherent <= sizes).all(axis=(0, 1))
+    if useless.any():
+        raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[useless][0]:g}")
+    missed = errors > rtol * sizes
+    by_input = (2 * inherent > errors)[missed].any()
+    cause = _INPUT if by_input else _LEAK if drazin.leak else _ROUNDING
+    warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
+    return Estimated(values, errors)
+
+
+def cross_spectrum(
+    drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
+) -> Estimated:
     """Return the complex array [i, j, ω]."""
-    # This also refines the steady state as far as these currents need.
-    at_zero = covariance(drazin, counters, count)
-    result = np.repeat(at_zero[:, :, None].astype(complex), len(wlist), axis=2)
-    frequencies, places = np.unique(abs(wlist[wlist != 0]), return_inverse=True)
-    if not len(frequencies):
-        return result
-    white, rtol = _white_noise(drazin, counters, count)[:, :, None], drazin.settings.rtol
-
-    def assembled(readings: Array) -> Array:
-        return np.asarray(white + readings.conj() + readings.swapaxes(0, 1))
-
-    def tolerance(readings: Array) -> Array:
-        own = np.maximum(abs(assembled(readings)), 1e-3 * abs(white)).diagonal().T ** 0.5
-        return np.asarray(np.maximum(0.5 * rtol * own[:, None] * own, 1e-300))
-
-    signals = [Signal(drazin.generator, counters, k) for k in range(count)]
-    sources = [fluctuation(drazin, signal) for signal in signals]
-    # In a dark state the sources are rounding, and the spectrum is zero.
-    loudest = max(
-        (c.jump.readout.max() * max(map(abs, c.weights)) ** 2 for c in counters), default=0
-    )
-    if abs(white).max() <= 1e-28 * loudest:
-        return result
-    readings, shortfall = resolvent.readings(drazin, signals, sources, frequencies, tolerance)
-    if not shortfall * rtol < 0.01:
-        raise ConvergenceError(
-            "The spectrum did not converge. Ask for a narrower band of frequencies at a time, or "
-            'try method="direct".'
+    shape, moving = (count, count, len(wlist)), wlist != 0
+    values, errors = np.zeros(shape, complex), np.zeros(shape)
+    if not moving.all():
+        at_zero = covariance(drazin, counters, count)
+        values[:, :, ~moving], errors[:, :, ~moving] = (part[:, :, None] for part in at_zero)
+    if moving.any():
+        frequencies, places = np.unique(abs(wlist[moving]), return_inverse=True)
+        found, errors[:, :, moving] = (
+            part[:, :, places] for part in _at_positive(drazin, counters, count, frequencies)
         )
-    if shortfall > 1:
-        warn(
-            f"The spectrum has a relative error of up to {shortfall * rtol:.1e}, above `rtol` = "
-            f"{rtol:g}: rounding limits it, as the model's time scales are far apart.",
-            AccuracyWarning,
-        )
-    found = assembled(readings)[:, :, places]
-    result[:, :, wlist != 0] = np.where(wlist[wlist != 0] > 0, found, found.conj())
-    return result
+        values[:, :, moving] = np.where(wlist[moving] > 0, found, found.conj())
+    return Estimated(values, errors)
 
 
-def spectrum(drazin: Drazin, counters: Sequence[Counter], wlist: Array) -> Array:
-    return cross_spectrum(drazin, counters, 1, wlist)[0, 0].real.copy()
+def spectrum(drazin: Drazin, counters: Sequence[Counter], wlist: Array) -> Estimated:
+    values, errors = cross_spectrum(drazin, counters, 1, wlist)
+    return Estimated(values[0, 0].real.copy(), errors[0, 0])
