@@ -3,13 +3,16 @@ PYTHON = python3
 VENV = .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint format docs tutorials jupyter
+.PHONY: demo test test-long lint format docs tutorials jupyter
 
 demo: $(VENV)/.installed-plot
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest tests/accuracy -m long --numprocesses 2 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
