@@ -21,9 +21,6 @@ from exact_algebra import (
 from exact_assembly import Detector, assemble
 from flint import acb, arb
 
-# The largest generator whose eigenvalues in double precision are worth having as a guess.
-_GUESSED = 260
-
 
 def lindblad_cumulants(H, c_ops, current, order, kind="ordinary"):
     """Return the first `order` cumulants of `current`, a list of (collapse operator, weight)."""
@@ -68,6 +65,7 @@ class Exact:
         self.homodyne = [detector.phase is not None for detector in detectors]
         self.size = self.generator.size
         self.chain = self.size == self.dimension and len(self.generator.entries) <= 4 * self.size
+        self._leading = {}
         for name in ("_bordered", "_exponential", "_resolved", "scgf", "cumulants", "signal"):
             setattr(self, name, cache(getattr(self, name)))
 
@@ -200,9 +198,12 @@ class Exact:
             (x,) = tilted.plus(shift=-shift).solve([source], self.chain)
             return self._is_positive(x), 1 / self.trace(x)
 
-        small = self.size <= _GUESSED and not self.chain
-        guess = np.linalg.eigvals(tilted.rounded()).real.max() if small else None
-        return threshold(probe, tilted.norm(), guess, 64 if s == -inf else 112) + white
+        nearby = current, f"{float(s):.10g}"
+        guess = self._leading.get(nearby)
+        if guess is None and not self.chain:
+            guess = np.linalg.eigvals(tilted.rounded()).real.max()
+        self._leading[nearby] = threshold(probe, tilted.norm(), guess, 64 if s == -inf else 112)
+        return self._leading[nearby] + white
 
     def _is_positive(self, x):
         populations = x[: self.dimension]

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from flint import acb, acb_mat, arb, arb_mat, ctx
 
 PRECISIONS = (320, 1280, 5120)
-# Above this size, a matrix with a few entries in each column is not treated as dense.
-_DENSE = 40
+# Above this size, squaring a chain's exponential costs more than stepping through its jumps.
+_SQUARED = 40
 
 
 def certified(compute, is_sharp):
@@ -89,7 +89,7 @@ class Matrix:
 
     def solve(self, columns, chain=False):
         """Solve for each of `columns`. A `chain`, a sparse rate equation, needs no pivoting."""
-        if chain and self.size > _DENSE:
+        if chain:
             return [self._substitute(list(b)) for b in columns]
         sides = type(self.dense)([list(b) for b in columns]).transpose()
         return [vector(x) for x in self.dense.solve(sides).transpose().tolist()]
@@ -135,7 +135,7 @@ def is_positive_definite(rows):
 
 def exponential(matrix, chain):
     """Return a function of (row, x, times) that gives row · exp(matrix t) x at each time."""
-    return _Uniformised(matrix) if chain and matrix.size > _DENSE else _Squared(matrix)
+    return _Uniformised(matrix) if chain and matrix.size > _SQUARED else _Squared(matrix)
 
 
 class _Squared:
