@@ -1,131 +1,141 @@
-"""Readings of exp(L t) x at many times.
+"""Readings of exp(L t) x at many times, each to a stated total error.
 
-SciPy's `expm_multiply` takes steps of the fastest time scale, so it cannot reach the slow times
-of a metastable model. Here Arnoldi steps turn to shift-and-invert once the fast modes have died
-(van den Eshof and Hochbruck, 2006).
+No one method suits every model. Dense squarings cost the cube of the size, but only the logarithm
+of the time. Arnoldi steps follow the fastest time scale. A rational Krylov space pays for each
+band of frequencies. They are tried in the order of their estimated cost, each on the times that are
+still short of the tolerance.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import scipy.linalg as la
 
 from .. import _memory
 from .._errors import ConvergenceError
 from .._typing import EPS, Array
+from .arnoldi import Arnoldi
 from .backend import Settings
-from .gmres import orthogonalise
-from .linear import LinearSolver, Record
-from .operator import Generator, norm
+from .dense_evolution import DenseEvolution
+from .evolution import Curve, Evolution, reading
+from .rational import rational_curve, rational_seconds
+from .wide import Wide, narrow
 
-_DENSE = 200
-_VECTORS = 30
-# An inverted step costs about this many plain ones.
-_INVERTING = 60
+Method = Callable[[Array], Curve]
 
-Reader = Callable[[Array], float]
-
-
-def _arnoldi(apply: Callable[[Array], Array], x: Array, steps: int) -> tuple[Array, Array]:
-    """Return an orthonormal Krylov basis, and the Hessenberg matrix with one row more."""
-    _memory.require(8.0 * (steps + 1) * len(x), f"a Krylov basis for {len(x):,} unknowns")
-    basis, hessenberg = np.empty((steps + 1, len(x))), np.zeros((steps + 1, steps))
-    basis[0] = x / norm(x)
-    for j in range(steps):
-        hessenberg[: j + 1, j], rest = orthogonalise(basis[: j + 1], apply(basis[j]))
-        if norm(rest) <= 16 * EPS * norm(hessenberg[: j + 1, j]):
-            return basis[: j + 1], hessenberg[: j + 2, : j + 1]
-        hessenberg[j + 1, j] = norm(rest)
-        basis[j + 1] = rest / norm(rest)
-    return basis[:steps], hessenberg
+# Costs are rough seconds on the machine of the benchmarks; only their ratios matter.
+# Below this cost the dense method goes first, as it keeps the digits of small values.
+_CHEAP = 0.02
+# What may be spent on more digits, and on having any.
+_FOR_DIGITS, _FOR_ANSWER = 300.0, 1e5
+# A product in double-double precision costs this many of the three in double.
+_WIDE = 3
+# Rational Krylov spaces for a few bands of frequencies, and for many.
+_VECTORS = (60, 500)
+# Steps through the transient may cost this many of the rational space that follows.
+_TRANSIENT = 5
+# A mode has died after this many of its lifetimes.
+_LIFETIMES = 30
+# A value with a larger relative error than this is no answer.
+_USELESS = 0.01
 
 
-class _Projection:
-    """The generator on a Krylov space of x, made of its powers or those of its shifted inverse."""
+def _dense_seconds(evolution: Evolution, times: Array) -> float:
+    size = evolution.generator.size
+    if not _memory.fits(160.0 * size * (size + len(times))):
+        return math.inf
+    # Oscillations can outlast the lifetime by far, but only the logarithm counts.
+    span = min(times[-1], 1e4 * evolution.lifetime)
+    squares = 4 + math.log2(1 + span * evolution.fastest)
+    return 1e-10 * size**2 * (squares + 4) * (size + len(times) / 2) + 1e-4 * size
 
-    def __init__(self, apply: Callable[[Array], Array], x: Array, shift: float | None) -> None:
-        self.basis, hessenberg = _arnoldi(apply, x, _VECTORS)
-        self._length, size = norm(x), len(self.basis)
-        # An invariant space is exact; otherwise a slightly smaller one shows the error.
-        sizes = (size, size - 3 if hessenberg[-1, -1] else size)
-        self._small = [
-            hessenberg[:k, :k] if shift is None else shift * np.eye(k) + la.pinv(hessenberg[:k, :k])
-            for k in sizes
+
+class _Plan:
+    def __init__(self, evolution: Evolution, settings: Settings, times: Array) -> None:
+        self._evolution, self._settings, self._times = evolution, settings, times
+        self._steps = Arnoldi(evolution, settings)
+
+    def methods(self) -> Iterator[tuple[float, Method]]:
+        """Yield the methods with their costs, the cheapest first."""
+        evolution, steps, last = self._evolution, self._steps, float(self._times[-1])
+        dense, squaring = DenseEvolution(evolution), _dense_seconds(evolution, self._times)
+        if not isinstance(evolution.start, Wide):
+            yield squaring, dense.in_double
+            return
+        others: list[tuple[float, Method]] = [
+            (squaring if squaring > _CHEAP else 0.0, dense.in_double),
+            (_WIDE * squaring, dense.in_double_double),
+            *(
+                (rational_seconds(evolution.generator, n), partial(self._rational, n))
+                for n in _VECTORS
+            ),
         ]
+        # The lifetime is a guess, so the steps end when they have cost as much as their rival.
+        span = min(last, _LIFETIMES * evolution.lifetime)
+        stepping, rival = steps.seconds_until(span), min(cost for cost, _ in others)
+        if stepping < rival:
+            yield stepping, partial(steps.advance, until=span * rival / stepping)
+        others.append((max(steps.seconds_until(last), rival), partial(steps.advance, until=last)))
+        yield from sorted(others, key=lambda method: method[0])
+        yield steps.seconds_until(span), partial(steps.advance, until=last)
 
-    def at(self, time: float, which: int = 0) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._length * la.expm(time * self._small[which])[:, 0])
-
-    def error(self, time: float) -> float:
-        full, smaller = self.at(time), self.at(time, 1)
-        full[: len(smaller)] -= smaller
-        return norm(full) if np.isfinite(full).all() and abs(full).max() < 1e100 else np.inf
-
-    def reach(self, longest: float, shortest: float, tolerance: float) -> float:
-        """Return the longest good step that halving finds, or 0."""
-        while longest >= shortest and not self.error(longest) <= tolerance:
-            longest *= 0.7
-        return longest if longest >= shortest else 0.0
-
-
-def _solved(linear: LinearSolver, rtol: float, b: Array) -> Array:
-    return linear.solve(b, rtol).x
-
-
-def _densely(generator: Generator, x: Array, times: Array, read: Reader) -> Array:
-    matrix, values, now, step = generator.dense(), [], 0.0, 0.0
-    propagator = np.eye(generator.size)
-    for time in times:
-        if abs(time - now - step) > 4 * EPS * time:
-            step, propagator = time - now, la.expm((time - now) * matrix)
-        x, now = propagator @ x, now + step
-        values.append(read(x))
-    return np.array(values)
+    def _rational(self, vectors: int, times: Array) -> Curve:
+        """Step until the fast modes have died, if that is cheap: each would need a pole."""
+        evolution, steps = self._evolution, self._steps
+        transient = _LIFETIMES / evolution.generator.rate
+        curve = Curve.unknown(len(times))
+        if steps.seconds_until(transient) <= _TRANSIENT * rational_seconds(
+            evolution.generator, vectors
+        ):
+            curve = steps.advance(times, transient)
+        later = ~np.isfinite(curve.errors)
+        if (
+            not steps.error <= evolution.rtol * evolution.floor / 4
+            or (times[later] < steps.now).any()
+        ):
+            return _better(curve, rational_curve(evolution, self._settings, times, vectors))
+        if later.any():
+            rest = steps.remainder() if steps.now else evolution
+            found = rational_curve(rest, self._settings, times[later] - steps.now, vectors)
+            curve.values[later], curve.errors[later] = found
+        return curve
 
 
-def evolve(
-    generator: Generator, settings: Settings, x: Array, times: Array, read: Reader, rtol: float
-) -> Array:
-    """Return the linear `read` of exp(L t) x, for sorted times; each step errs by `rtol` of x."""
-    fastest = float(generator.magnitudes.max())
-    # By then every mode that can be resolved has died, and rounding could only make one grow.
-    times = np.minimum(times, 1 / (EPS * fastest))
-    if generator.size <= _DENSE:
-        return _densely(generator, x, times, read)
-    settings = replace(settings, preconditioner=None)
-    values, tolerance = np.zeros(len(times)), rtol * norm(x)
-    done = int(np.searchsorted(times, 0.0, "right"))
-    values[:done] = read(x)
-    now, plain, step, wait, pause = 0.0, 20 / fastest, 20 / fastest, 5, 5
-    while done < len(times) and norm(x) > 1e-3 * tolerance:
-        left, projection = times[-1] - now, None
-        if wait <= 0 and left > 2 * _INVERTING * plain:
-            span = min(left, max(10 * step, 5 * _INVERTING * plain))
-            linear = LinearSolver(generator, settings, 10 / span, Record())
-            projection = _Projection(partial(_solved, linear, rtol), x, 10 / span)
-            step = projection.reach(span, span / 10, tolerance)
-            first = times[done] - now
-            if first < step and not projection.error(first) <= tolerance:
-                step = 0.0
-            if not step:
-                projection, pause = None, 2 * pause
-                wait = pause
-        if projection is None:
-            projection, wait = _Projection(generator.apply, x, None), wait - 1
-            step = projection.reach(min(left, 2 * plain), min(left, 1e-3 / fastest), tolerance)
-            if not step:
-                raise ConvergenceError(
-                    f"The time evolution did not converge at t = {now:g}. Try a larger `rtol`."
-                )
-            plain = step
-        end = times[-1] if step >= left else now + step
-        readings = np.array([read(vector) for vector in projection.basis if times[done] <= end])
-        while done < len(times) and times[done] <= end:
-            values[done] = readings @ projection.at(times[done] - now)
-            done += 1
-        x, now = projection.at(step) @ projection.basis, end
-        settings.progress("Evolving", done / len(times))
-    return values
+def _better(old: Curve, new: Curve) -> Curve:
+    taken = new.errors < old.errors
+    return Curve(np.where(taken, new.values, old.values), np.where(taken, new.errors, old.errors))
+
+
+def _at_start(evolution: Evolution) -> tuple[float, float]:
+    value, sizes = (
+        float(reading(evolution.readout, evolution.start)),
+        abs(narrow(evolution.readout)),
+    )
+    precision = EPS**2 if isinstance(evolution.start, Wide) else EPS
+    error = sizes @ (abs(evolution.doubt) + 4 * precision * abs(narrow(evolution.start)))
+    return value, float(error) + evolution.gain * evolution.blur + EPS * abs(value)
+
+
+def evolve(evolution: Evolution, settings: Settings, times: Array) -> Curve:
+    """Return the curve at any times that are not negative, to `rtol` if that can be had."""
+    distinct, places = np.unique(times, return_inverse=True)
+    curve = Curve.unknown(len(distinct))
+    curve.values[distinct == 0], curve.errors[distinct == 0] = _at_start(evolution)
+    for seconds, method in _Plan(evolution, settings, distinct).methods() if times.any() else ():
+        sizes = evolution.sizes(curve)
+        # No method removes the error that the start brings along.
+        wanted = np.maximum(evolution.rtol * sizes / 2, 3 * evolution.gain * evolution.blur)
+        short = ~(curve.errors <= wanted) & (distinct > 0)
+        if not short.any():
+            break
+        if seconds <= (_FOR_DIGITS if (curve.errors <= _USELESS * sizes).all() else _FOR_ANSWER):
+            old = Curve(curve.values[short], curve.errors[short])
+            curve.values[short], curve.errors[short] = _better(old, method(distinct[short]))
+    if not np.isfinite(curve.errors).all() and isinstance(evolution.start, Wide):
+        raise ConvergenceError(
+            f"The time evolution did not reach t = {distinct[~np.isfinite(curve.errors)][0]:g}: "
+            "too many fast oscillations last that long. Ask for earlier times, use a smaller "
+            "cutoff, or write the model in a rotating frame."
+        )
+    return Curve(curve.values[places], curve.errors[places])

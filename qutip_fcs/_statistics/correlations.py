@@ -1,72 +1,145 @@
 """The two-time correlation function of a current, and g2."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import AccuracyWarning, ModelError, warn
 from .._linalg.drazin import Drazin
+from .._linalg.evolution import Evolution, reading, trace_norm
 from .._linalg.exponential import evolve
-from .._linalg.operator import Generator, Jump, norm
+from .._linalg.operator import Generator, Terms
+from .._linalg.wide import narrow
 from .._typing import EPS, Array
 from .counters import Counter, Signal
-from .cumulants import cumulants, refuse_homodyne
+from .cumulants import refuse_homodyne
+from .curves import STATE_SHARE, Curves, Found
+from .detection import Detection, Steady, changed, is_zero, normalised
+from .tolerance import ZERO, Estimated
 
 
-def fluctuation(drazin: Drazin, signal: Jump) -> Array:
-    """Return the state just after a detection, less its stationary part."""
-    return drazin.decaying_part(signal.apply(drazin.state()))
+class _TwoTimes(Curves, ABC):
+    def __init__(self, drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> None:
+        super().__init__(drazin, abs(taulist))
+        self.signal = Signal(drazin.generator, counters)
+
+    def detection(self, steady: Steady) -> Detection:
+        return Detection(self.drazin.generator, self.signal, steady)
+
+    @abstractmethod
+    def _curve(self, generator: Generator, seen: Detection) -> Found: ...
+
+    def compute(self, steady: Steady, change: Terms) -> Found:
+        drazin, seen = self.drazin, self.detection(steady)
+        if drazin.leak:
+            terms = abs(float(seen.mean)) + seen.gain
+            drazin.check_source(seen.fluctuation, terms)
+        return self._curve(changed(drazin.generator, change), seen)
 
 
-def decay_curve(
-    drazin: Drazin, generator: Generator, signal: Jump, x: Array, times: Array, size: float
-) -> Array:
-    """Return tr[signal exp(generator t) x], to `rtol` of the typical `size` of the curve."""
-    if not (x.any() and len(times) and signal.readout.any()):
-        return np.zeros(len(times))
-    distinct, places = np.unique(times, return_inverse=True)
-    rtol, head = drazin.settings.rtol, signal.readout[signal.readout > 0]
-    leverage = norm(x) * float(np.median(head)) / size
-    # Over a long time, the rounding of the fast rates adds up in the slow modes.
-    drift = min(float(generator.magnitudes.max()) * distinct[-1], drazin.conditioning.number)
-    if (limit := EPS * max(leverage, drift)) > rtol:
-        warn(
-            f"The curve has a relative error of up to {limit:.1e}, above `rtol` = {rtol:g}: "
-            "rounding limits it, as the model's rates or populations are far apart.",
-            AccuracyWarning,
+class _Correlation(_TwoTimes):
+    def __init__(self, drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> None:
+        super().__init__(drazin, counters, taulist)
+        self._homodyne = any(counter.homodyne for counter in counters)
+
+    def _rounding(self, seen: Detection) -> float:
+        """Return the size below which the curve is zero, as far as the inputs can say."""
+        terms = float(self.signal.readout @ abs(narrow(seen.after))) + seen.gross**2
+        # The quadratures of the vacuum have no terms at all, beside their white noise.
+        return ZERO * (max(terms, EPS * seen.gain**2) if self._homodyne else seen.gross**2)
+
+    def _floor(self, seen: Detection) -> float:
+        if not self._homodyne:
+            return seen.gross**2
+        return max(abs(float(reading(seen.readout, seen.fluctuation))), self._rounding(seen))
+
+    def accurate(self, steady: Steady) -> bool:
+        seen = self.detection(steady)
+        return seen.gain * seen.error <= STATE_SHARE * self.rtol * self._floor(seen)
+
+    def _curve(self, generator: Generator, seen: Detection) -> Found:
+        floor, x = self._floor(seen), seen.fluctuation
+        if not floor or (not self._homodyne and is_zero(seen.gross, seen.mean_error)):
+            # A dark state: the curve is zero, up to what is left of the state's error.
+            error = seen.gain * (trace_norm(generator, narrow(x)) + seen.error)
+            zeros = np.zeros(len(self.times))
+            return Found(zeros, zeros + error, zeros + error / self.rtol, zeros)
+        evolution = Evolution(
+            generator,
+            seen.readout,
+            seen.gain,
+            start=x,
+            decaying=x,
+            limit=0.0,
+            doubt=seen.doubt,
+            blur=seen.blur,
+            absorbing=False,
+            floor=floor,
+            rtol=self.rtol,
+            overall=self._homodyne,
+            lifetime=self.drazin.conditioning.inverse_norm,
         )
-    step_error = min(max(0.003 * rtol / leverage, 1e-14), 0.003 * rtol)
+        curve = evolve(evolution, self.drazin.settings, self.times)
+        sizes = np.maximum(evolution.sizes(curve), self._rounding(seen) / self.rtol)
+        # The products of weights and efficiencies are rounded.
+        errors = curve.errors + 2 * EPS * abs(curve.values)
+        moved = seen.gain * self.detection(self.with_input_error(seen.steady)).error
+        return Found(curve.values, errors, sizes, moved + self.input_drift(evolution))
 
-    def read(state: Array) -> float:
-        return generator.trace(signal.apply(state))
 
-    return evolve(generator, drazin.settings, x, distinct, read, max(step_error, 1e-14))[places]
+class _G2(_TwoTimes):
+    def accurate(self, steady: Steady) -> bool:
+        seen = self.detection(steady)
+        if not seen.mean:
+            return not (seen.error or seen.mean_error)
+        mean = abs(float(seen.mean))
+        # Users read the digits of a small g2(0), although the tolerance does not ask for them.
+        first = abs(float(reading(seen.readout, normalised(seen.after, seen.mean)))) / mean
+        goal = STATE_SHARE * self.rtol * max(min(first or 1.0, 1.0), EPS) * mean
+        return seen.gain * (seen.error / mean) + seen.mean_error <= goal
+
+    def check(self, steady: Steady) -> None:
+        self.require_mean(self.signal, steady, "current", "g2")
+
+    def _curve(self, generator: Generator, seen: Detection) -> Found:
+        mean = float(seen.mean)
+        evolution = Evolution(
+            generator,
+            seen.readout,
+            seen.gain,
+            start=normalised(seen.after, seen.mean),
+            decaying=normalised(seen.fluctuation, seen.mean),
+            limit=mean,
+            doubt=seen.doubt / mean,
+            blur=seen.blur / abs(mean),
+            absorbing=False,
+            floor=abs(mean),
+            rtol=self.rtol,
+            overall=False,
+            lifetime=self.drazin.conditioning.inverse_norm,
+        )
+        curve = evolve(evolution, self.drazin.settings, self.times)
+        values = curve.values / mean
+        factor = (1 + 2 * abs(values)) / abs(mean)
+        errors = curve.errors / abs(mean) + factor * seen.mean_error
+        errors += 2 * EPS * seen.gross / abs(mean) * abs(values)
+        moved = self.detection(self.with_input_error(seen.steady))
+        shift = seen.gain * (moved.error / abs(mean)) + self.input_drift(evolution)
+        sizes = np.maximum(abs(values), 1.0)
+        return Found(values, errors, sizes, shift / abs(mean) + factor * moved.mean_error)
 
 
-def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Array:
+def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
     """Return <δI(τ) δI(0)> without its δ term."""
-    # Computing the noise refines the steady state as far as this current needs.
-    cumulants(drazin, counters, 2, "ordinary")
-    signal = Signal(drazin.generator, counters)
-    x = fluctuation(drazin, signal)
-    size = float(signal.readout @ abs(drazin.state())) ** 2 + float(signal.readout @ abs(x))
-    if size <= 1e-56 * signal.readout.max() ** 2:
-        return np.zeros(len(taulist))
-    return decay_curve(drazin, drazin.generator, signal, x, abs(taulist), size)
+    curves = _Correlation(drazin, counters, taulist)
+    found = curves.run(try_rough=True)
+    curves.warn("The correlation at τ = {}", taulist, found)
+    return Estimated(found.values, found.errors + found.of_input)
 
 
-def resolved_mean(drazin: Drazin, counters: Sequence[Counter], name: str, what: str) -> float:
-    """Return the mean of a current of jumps, refusing one that cannot be told from zero."""
-    refuse_homodyne(counters, what)
-    (mean,), (error,), _ = cumulants(drazin, counters, 1, "ordinary")
-    if abs(mean) <= error:
-        raise ModelError(
-            f"`{name}` must have a non-zero mean for {what}, got zero: a dark state, or opposite "
-            "jumps that cancel. Count jumps that occur, in one direction."
-        )
-    return float(mean)
-
-
-def g2(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Array:
-    mean = resolved_mean(drazin, counters, "current", "g2")
-    return np.asarray(1 + correlation(drazin, counters, taulist) / mean**2)
+def g2(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
+    refuse_homodyne(counters, "g2")
+    curves = _G2(drazin, counters, taulist)
+    found = curves.run(try_rough=True)
+    curves.warn("g2 at τ = {}", taulist, found)
+    return Estimated(found.values, found.errors + found.of_input)

@@ -1,0 +1,133 @@
+"""The error control that correlations and waiting times share."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ModelError
+from .._linalg.drazin import Drazin
+from .._linalg.evolution import Evolution
+from .._linalg.operator import Terms
+from .._linalg.wide import narrow
+from .._typing import EPS, Array
+from .counters import Signal
+from .detection import (
+    SAMPLE_MARGIN,
+    Detection,
+    Steady,
+    changed,
+    input_blur,
+    is_zero,
+    refined_state,
+    rough_state,
+    roundings,
+)
+from .tolerance import attainable, warn_past_rtol
+
+#: The error of the steady state may take this share of the tolerance.
+STATE_SHARE = 1e-3
+# A bound that takes more than this share of the tolerance is replaced by a measurement.
+_BOUND_SHARE = 0.1
+# Up to this many unknowns a run in double precision comes first, as it does not load numba.
+_ROUGH = 128
+
+
+class Found(NamedTuple):
+    values: Array
+    errors: Array
+    #: What the errors are measured against.
+    sizes: Array
+    #: The further error from the rounding of a ready-made generator.
+    of_input: Array
+
+
+class Curves(ABC):
+    """A statistic that follows the state after a detection in time."""
+
+    def __init__(self, drazin: Drazin, times: Array) -> None:
+        self.drazin, self.times, self.rtol = drazin, times, drazin.settings.rtol
+        # With several steady states, the rounding of the input is part of the leak between them.
+        self.uncertainty = 0.0 if drazin.leak else drazin.generator.uncertainty
+
+    @abstractmethod
+    def accurate(self, steady: Steady) -> bool:
+        """Tell whether the error of this steady state is negligible."""
+
+    @abstractmethod
+    def compute(self, steady: Steady, change: Terms) -> Found:
+        """Return the statistic of the generator plus `change`, with a bound for `of_input`."""
+
+    def check(self, steady: Steady) -> None:  # noqa: B027
+        """Raise if the statistic has no meaning in this state."""
+
+    def _bounded(self, steady: Steady) -> Found:
+        self.check(steady)
+        found = self.compute(steady, [])
+        return found if self.uncertainty else found._replace(of_input=np.zeros_like(found.errors))
+
+    def run(self, *, try_rough: bool) -> Found:
+        drazin = self.drazin
+        if try_rough and drazin.generator.size <= _ROUGH and drazin.first_wide > 1:
+            steady = rough_state(drazin)
+            if self.accurate(steady._replace(blur=STATE_SHARE / _BOUND_SHARE * steady.blur)):
+                found = self._bounded(steady)
+                errors = found.errors + found.of_input
+                if (errors <= _BOUND_SHARE * self.rtol * found.sizes).all():
+                    return found
+        found = self._bounded(refined_state(drazin, drazin.generator, self.accurate))
+        if (found.of_input <= _BOUND_SHARE * self.rtol * found.sizes).all():
+            return found
+        shifts = [self.compute(*sample).values - found.values for sample in self._samples]
+        return found._replace(of_input=SAMPLE_MARGIN * np.abs(shifts).max(axis=0))
+
+    @cached_property
+    def _samples(self) -> list[tuple[Steady, Terms]]:
+        """Other roundings of a ready-made generator, with their steady states."""
+        drazin, generator = self.drazin, self.drazin.generator
+        return [
+            (refined_state(drazin, changed(generator, change), self.accurate), change)
+            for change in roundings(generator)
+        ]
+
+    def with_input_error(self, steady: Steady) -> Steady:
+        """Return the state with the error that the input gives it, in place of its own."""
+        blur = input_blur(self.drazin) if self.uncertainty else 0.0
+        return Steady(steady.vector, np.zeros_like(steady.doubt), blur)
+
+    def input_drift(self, evolution: Evolution) -> Array:
+        """Bound what the rounding of the input does in the course of an evolution."""
+        rate = self.uncertainty * evolution.fastest * evolution.most(narrow(evolution.decaying))
+        with np.errstate(over="ignore"):
+            return np.asarray(rate * self.times)
+
+    def require_mean(self, signal: Signal, steady: Steady, name: str, what: str) -> None:
+        """Refuse a current of jumps whose mean cannot be told from zero."""
+        generator = self.drazin.generator
+        seen = Detection(generator, signal, steady)
+        mean, error = float(seen.mean), seen.mean_error + EPS * seen.gross
+        if self.uncertainty and not is_zero(mean, error):
+            bound = Detection(generator, signal, self.with_input_error(steady)).mean_error
+            if is_zero(mean, bound):
+                means = [Detection(generator, signal, other).mean for other, _ in self._samples]
+                error += max(abs(float(other) - mean) for other in means)
+        if is_zero(mean, error):
+            raise ModelError(
+                f"`{name}` must have a non-zero mean for {what}, got zero: a dark state, or "
+                "opposite jumps that cancel. Count jumps that occur, in one direction."
+            )
+
+    def warn(self, what: str, points: Array | None, found: Found) -> None:
+        rtol = attainable(self.rtol, self.drazin.generator.uncertainty)
+        errors = found.errors + found.of_input
+        missed = ~(errors <= rtol * found.sizes)
+        if (found.of_input > found.errors)[missed].any():
+            cause = (
+                "It is sensitive to the rounding of the Liouvillian's entries: pass H and `c_ops`."
+            )
+        elif self.drazin.leak:
+            cause = "Rounding mixes in the model's other steady states: restrict it to one sector."
+        else:
+            cause = "Rounding limits it, as the model's rates or populations are far apart."
+        warn_past_rtol(what, points, errors, found.sizes, rtol, cause)
