@@ -89,8 +89,10 @@ class AtFrequency(Generator):
         return self._space.pairs(by_parts(self._base.apply, z) - 1j * self._frequency * z)
 
     def apply_transposed(self, x: Any) -> Any:
-        if self._matrix is not None or isinstance(x, Wide):
+        if isinstance(x, Wide):
             return super().apply_transposed(x)
+        if self._matrix is not None:
+            return self._transpose @ x
         z = self._space.combination(x, adjoint=True)
         image = by_parts(self._base.apply_transposed, z) + 1j * self._frequency * z
         return self._space.pairs(image, adjoint=True)
@@ -103,6 +105,10 @@ class AtFrequency(Generator):
         if self._matrix is None:
             self._matrix = self._space.matrix - self._frequency * self._space.times_i
         return self._matrix
+
+    @cached_property
+    def _transpose(self) -> sp.csc_array:
+        return self.matrix().T
 
     def block_form(self) -> BlockForm:
         raise TypeError("a matrix that is not Hermitian has no real block form")

@@ -1,7 +1,8 @@
 """Solves iω - L at many frequencies by projection on one small subspace (Galerkin's method)."""
 
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,43 @@ import scipy.linalg as la
 
 from .. import _memory
 from .._typing import EPS, Array
+from .drazin import Drazin
 from .operator import norm
 
 Map = Callable[[Array], Any]
 
+#: Up to this many unknowns, the Schur form of the whole generator costs less than a subspace.
+SMALL = 200
 # So many random projections give the norm of a residual to about 20%.
 _SKETCHES = 16
 # A new direction that is a smaller part of its vector than this is rounding.
 _DEPENDENT = 100 * EPS
+
+
+def products(drazin: Drazin) -> tuple[Map, Map]:
+    """Return the products of the generator, and of its transpose, with the columns of a matrix."""
+    generator = drazin.generator
+    if generator.size > SMALL and drazin.record.method == "no-jump":
+        # That back end is chosen where the matrix would be too large to form.
+        return partial(_by_columns, generator.apply), partial(
+            _by_columns, generator.apply_transposed
+        )
+    matrix = generator.dense() if generator.size <= SMALL else generator.matrix()
+    return matrix.dot, matrix.T.dot
+
+
+def _by_columns(apply: Map, x: Array) -> Array:
+    images = np.empty(x.shape[::-1])
+    for k, column in enumerate(x.T.copy()):
+        images[k] = apply(column)
+    return images.T.copy()
+
+
+def on_columns(real_map: Map, z: Array) -> Array:
+    """Apply a real map of columns along the first axis of a complex array, with no copy of it."""
+    columns = np.ascontiguousarray(z, complex).reshape(len(z), math.prod(z.shape[1:]))
+    images = np.ascontiguousarray(real_map(columns.view(float))).view(complex)
+    return images.reshape(len(images), *z.shape[1:])
 
 
 class Side(NamedTuple):
@@ -32,25 +62,12 @@ class Side(NamedTuple):
     def decaying(self, x: Array) -> Array:
         return np.asarray(x - (self.left @ x) * self.right)
 
-    def residuals(self, sources: Array, frequencies: Array, x: Array) -> Array:
-        """Return ``b - (iω - L) x``, for x indexed [source, ω, unknown]."""
-        residuals = x * (-1j * frequencies[:, None])
-        residuals += sources[:, None]
-        for row, z in zip(
-            residuals.reshape(-1, x.shape[2]), x.reshape(-1, x.shape[2]), strict=True
-        ):
-            row.real += self.apply(z.real.copy())
-            row.imag += self.apply(z.imag.copy())
+    def residuals(self, frequencies: Array, x: Array) -> Array:
+        """Return ``b - (iω - L) x``, for x indexed [unknown, source, ω]."""
+        residuals = on_columns(self.apply, x)
+        residuals -= 1j * frequencies * x
+        residuals.real += self.sources.T[:, :, None]
         return residuals
-
-
-def real_product(z: Array, matrix: Array) -> Array:
-    """Multiply complex rows by a real matrix, without making a complex copy of it."""
-    rows = z.reshape(np.prod(z.shape[:-1]), len(matrix))
-    parts = np.concatenate([rows.real, rows.imag]) @ matrix
-    product = np.empty((len(rows), matrix.shape[1]), complex)
-    product.real, product.imag = parts[: len(rows)], parts[len(rows) :]
-    return product.reshape(*z.shape[:-1], matrix.shape[1])
 
 
 class Projection:
@@ -67,22 +84,21 @@ class Projection:
 
     @classmethod
     def complete(cls, side: Side) -> "Projection":
-        basis = la.qr(side.left[:, None])[0][:, 1:].T.copy()
-        images = np.array([side.apply(row) for row in basis]).reshape(basis.shape)
-        return cls(side, basis, basis @ images.T)
+        basis = la.qr(side.left[:, None])[0][:, 1:].T
+        return cls(side, basis, basis @ side.apply(basis.T))
 
     def coordinates(self, frequencies: Array) -> Array:
-        """Return those of the solutions, as [source, ω, basis vector]."""
+        """Return those of the solutions, as [basis vector, source, ω]."""
         triangle, count = self._triangle, len(self._sources)
         z = np.tile(1j * frequencies, count)
         y = self._sources.T.repeat(len(frequencies), axis=1).astype(complex)
         for k in range(len(y) - 1, -1, -1):
             y[k] += triangle[k, k + 1 :] @ y[k + 1 :]
             y[k] /= z - triangle[k, k]
-        return np.asarray(y.T @ self._turn.T).reshape(count, len(frequencies), len(y))
+        return np.asarray(self._turn @ y).reshape(len(y), count, len(frequencies))
 
     def vectors(self, coordinates: Array) -> Array:
-        return real_product(coordinates, self.basis)
+        return on_columns(self.basis.T.dot, coordinates)
 
     def resonance(self, frequencies: Array) -> Array:
         """Return the inverse distance from each iω to the nearest Ritz value."""
@@ -98,9 +114,9 @@ class Subspace:
         _memory.require(8.0 * (capacity + _SKETCHES) * size, "the subspace of the spectrum")
         self.side, self._rows, self._used = side, np.empty((capacity, size)), 0
         self._matrix = np.empty((0, 0))
-        self._sketch = np.random.default_rng(1984).uniform(-1, 1, (size, _SKETCHES))
+        self._sketch = np.random.default_rng(1984).uniform(-1, 1, (_SKETCHES, size))
         self._sketch *= (3 / _SKETCHES) ** 0.5
-        self._sketched = np.empty((2, 0, _SKETCHES))
+        self._sketched = np.empty((2, _SKETCHES, 0))
         for source in side.sources:
             self.add(source)
 
@@ -126,17 +142,14 @@ class Subspace:
     def projection(self) -> Projection:
         basis, old = self._rows[: self._used], len(self._matrix)
         new = basis[old:]
-        images, preimages = (
-            np.array([apply(row) for row in new]).reshape(new.shape)
-            for apply in (self.side.apply, self.side.apply_transposed)
-        )
-        self._matrix = np.block([[self._matrix, basis[:old] @ images.T], [preimages @ basis.T]])
-        sketched = [new @ self._sketch, images @ self._sketch]
-        self._sketched = np.concatenate([self._sketched, sketched], axis=1)
+        images, preimages = self.side.apply(new.T), self.side.apply_transposed(new.T)
+        self._matrix = np.block([[self._matrix, basis[:old] @ images], [preimages.T @ basis.T]])
+        sketched = [self._sketch @ new.T, self._sketch @ images]
+        self._sketched = np.concatenate([self._sketched, sketched], axis=2)
         return Projection(self.side, basis, self._matrix)
 
     def residual_norms(self, frequencies: Array, coordinates: Array) -> Array:
         """Estimate them, as [source, ω], for coordinates from the present `projection`."""
-        x, images = (real_product(coordinates, part) for part in self._sketched)
-        sources = (self.side.sources @ self._sketch)[:, None]
-        return np.asarray(np.linalg.norm(sources - 1j * frequencies[:, None] * x + images, axis=2))
+        x, images = (on_columns(part.dot, coordinates) for part in self._sketched)
+        sources = (self._sketch @ self.side.sources.T)[:, :, None]
+        return np.asarray(np.linalg.norm(sources - 1j * frequencies * x + images, axis=0))

@@ -16,7 +16,7 @@ import numpy as np
 from .._typing import EPS, Array
 from .entrywise import length
 from .frequency import FrequencySolvers, by_parts
-from .galerkin import Side
+from .galerkin import Side, on_columns
 from .operator import Generator
 from .sources import Sources, sampled_error
 from .wide import Vector, Wide, combine, head_sum, narrow, widen
@@ -40,13 +40,14 @@ class Readings(NamedTuple):
 
 
 def _norms(z: Array) -> Array:
+    """Return the norms along the first axis of a complex array."""
     parts = z.view(float)
-    return np.asarray(np.sqrt(np.einsum("iwk,iwk->iw", parts, parts)))
+    squares = np.einsum("kiw,kiw->iw", parts, parts)
+    return np.asarray(np.sqrt(squares[:, ::2] + squares[:, 1::2]))
 
 
 def _products(y: Array, x: Array) -> Array:
-    """Contract arrays [i, ω, unknown] and [j, ω, unknown] to [i, j, ω]."""
-    return np.asarray(y.transpose(1, 0, 2) @ x.transpose(1, 2, 0)).transpose(1, 2, 0)
+    return np.asarray(np.einsum("kiw,kjw->ijw", y, x))
 
 
 def second_order(r: Array, s: Array, resolvent_norms: Array) -> Array:
@@ -65,9 +66,9 @@ def _wide_residual(generator: Generator, b: Vector, frequency: float, x: list[Ve
 
 def _wide_residuals(sources: Sources, frequencies: Array, x: Array) -> Array:
     generator, residuals = sources.state.drazin.generator, np.empty_like(x)
-    for j, w in np.ndindex(x.shape[:2]):
-        parts: list[Vector] = [x[j, w].real.copy(), x[j, w].imag.copy()]
-        residuals[j, w] = _wide_residual(generator, sources.precise[j], frequencies[w], parts)
+    for j, w in np.ndindex(x.shape[1:]):
+        parts: list[Vector] = [x[:, j, w].real.copy(), x[:, j, w].imag.copy()]
+        residuals[:, j, w] = _wide_residual(generator, sources.precise[j], frequencies[w], parts)
     return residuals
 
 
@@ -80,30 +81,29 @@ def checked(
     *,
     wide: bool,
 ) -> Readings:
-    """Return the readings of approximate solutions x and y, each [source, ω, unknown]."""
+    """Return the readings of approximate solutions x and y, each [unknown, source, ω]."""
     (x, y), (primal, dual) = solutions, sides
-    magnitudes, x_sizes, y_norms = sources.state.drazin.generator.magnitudes, abs(x), _norms(y)
-    s = dual.residuals(sources.u, frequencies, y)
-    if wide:
-        r = _wide_residuals(sources, frequencies, x)
-    else:
-        r = primal.residuals(sources.b, frequencies, x)
-    values = np.moveaxis(x @ sources.u.T, 2, 0) + _products(y, r)
-    errors = _ROUNDING * EPS * np.moveaxis(x_sizes @ sources.readouts.T, 2, 0)
-    terms = _norms(x_sizes * magnitudes) + frequencies * _norms(x_sizes)
-    terms += np.linalg.norm(sources.b, axis=1)[:, None]
-    r_rounding = _ROUNDING * (EPS**2 if wide else EPS) * terms
-    errors += y_norms[:, None] * (sources.errors[:, None] + r_rounding)
+    r = _wide_residuals(sources, frequencies, x) if wide else primal.residuals(frequencies, x)
+    s = dual.residuals(frequencies, y)
+    values = on_columns(sources.u.dot, x) + _products(y, r)
+    magnitudes = sources.state.drazin.generator.magnitudes[:, None, None]
+    y_norms = _norms(y)
+    r_terms = _norms(magnitudes * x) + frequencies * _norms(x)
+    r_terms += np.linalg.norm(sources.b, axis=1)[:, None]
+    r_rounding = _ROUNDING * (EPS**2 if wide else EPS) * r_terms
+    s_rounding = EPS * (_norms(magnitudes * y) + frequencies * y_norms)
+    errors = (
+        second_order(_norms(r) + r_rounding, _norms(s) + s_rounding, resolvent_norms)
+        + y_norms[:, None] * (sources.errors[:, None] + r_rounding)
+        + _ROUNDING * EPS * np.tensordot(sources.readouts, abs(x), 1)
+    )
     if not wide:
         # The same reading from the other side shows rounding that the magnitudes do not foretell.
-        mirrored = np.moveaxis(y @ sources.b.T, 2, 1) + _products(s, x)
-        errors += abs(values - mirrored)
-    s_rounding = EPS * (_norms(y * magnitudes) + frequencies * y_norms)
-    errors += second_order(_norms(r) + r_rounding, _norms(s) + s_rounding, resolvent_norms)
-    effects = []
-    for (change, _), b in zip(sources.state.variations, sources.changes, strict=True):
-        forces = (change @ x.reshape(-1, x.shape[2]).T).T.reshape(x.shape)
-        effects.append(_products(y, forces + b[:, None]))
+        errors += abs(values - on_columns(sources.b.dot, y).swapaxes(0, 1) - _products(s, x))
+    effects = [
+        _products(y, on_columns(change.dot, x) + b.T[:, :, None])
+        for (change, _), b in zip(sources.state.variations, sources.changes, strict=True)
+    ]
     found = values, errors, np.zeros_like(errors) + sampled_error(effects)
     return Readings(*(part * sources.units[:, :, None] for part in found))
 

@@ -13,15 +13,13 @@ import numpy as np
 from .. import _memory
 from .._typing import EPS, Array
 from .frequency import FrequencySolvers, Solve, by_parts
-from .galerkin import Projection, Side, Subspace, real_product
+from .galerkin import SMALL, Projection, Side, Subspace, on_columns, products
 from .readings import Readings, checked, second_order, solved_alone
 from .sources import Sources
 
 #: Maps the values of readings to the absolute errors that they may have.
 Tolerance = Callable[[Array], Array]
 
-#: Up to this many unknowns, the Schur form of the whole generator costs less than a subspace.
-SMALL = 200
 # Solves on each side with each factorisation: enough to be worth building it.
 _STEPS = 4
 # Beyond this many vectors, the Schur forms cost more than a subspace for each half of the band.
@@ -31,7 +29,7 @@ _VISITS = 3
 # The share of the tolerance that the subspaces aim for, as their residuals are only estimated.
 _AIM = 0.3
 # The most frequencies in a band, and about the most entries of solutions that are held at once.
-_BAND, _BATCH = 4096, 200_000
+_BAND, _BATCH = 4096, 50_000
 
 
 class Resolvent:
@@ -40,8 +38,7 @@ class Resolvent:
     def __init__(self, sources: Sources, frequencies: Array, tolerance: Tolerance) -> None:
         self._sources, self._frequencies, self._tolerance = sources, frequencies, tolerance
         self._drazin = sources.state.drazin
-        generator, state = self._drazin.generator, sources.state.rounded
-        maps = generator.apply, generator.apply_transposed
+        maps, state = products(self._drazin), sources.state.rounded
         self._sides = (
             Side(maps[0], maps[1], state, sources.identity, sources.b),
             Side(maps[1], maps[0], sources.identity, state, sources.u),
@@ -81,7 +78,7 @@ class Resolvent:
         """Estimate them. The slowest mode counts at every ω, as its oscillation may be unknown."""
         norms = np.full(len(frequencies), self._drazin.conditioning.inverse_norm)
         for projection, x in zip(projections, coordinates, strict=True):
-            gains = np.linalg.norm(x, axis=2).max(axis=0)
+            gains = np.linalg.norm(x, axis=0).max(axis=0)
             norms = np.maximum(norms, np.maximum(gains, projection.resonance(frequencies)))
         return norms
 
@@ -92,10 +89,12 @@ class Resolvent:
         coordinates = [projection.coordinates(frequencies) for projection in projections]
         norms = self._resolvent_norms(projections, frequencies, coordinates)
         # A few solutions at a time would spend their time in reading the basis.
-        width = max(_BATCH // self._sources.b.size, -(-16 // len(self._sources.b)))
+        width = max(_BATCH // self._sources.b.size, -(-8 // len(self._sources.b)))
         for start in range(0, len(band), width):
             batch = slice(start, start + width)
-            x, y = (p.vectors(c[:, batch]) for p, c in zip(projections, coordinates, strict=True))
+            x, y = (
+                p.vectors(c[:, :, batch]) for p, c in zip(projections, coordinates, strict=True)
+            )
             found = checked(
                 self._sources, self._sides, frequencies[batch], (x, y), norms[batch], wide=wide
             )
@@ -129,10 +128,9 @@ class Resolvent:
             solve = self._solvers.at(pole)
             rtol = min(max(0.1 / ratios.max() ** 0.5, 1e-11), 1e-3)
             for side, row in enumerate((j, i)):
-                x = projections[side].vectors(coordinates[side][[row]][:, [worst]])
-                source = self._sides[side].sources[[row]]
-                b = self._sides[side].residuals(source, frequencies[[worst]], x)[0, 0]
-                b = b if np.isfinite(b).all() else source[0]
+                x = projections[side].vectors(coordinates[side][:, :, [worst]])
+                b = self._sides[side].residuals(frequencies[[worst]], x)[:, row, 0]
+                b = b if np.isfinite(b).all() else self._sides[side].sources[row]
                 _extend(subspaces[side], solve, b if pole else b.real + b.imag, rtol, bool(side))
             del solve
 
@@ -144,12 +142,12 @@ class Resolvent:
         residuals, rounded = [], []
         for subspace, x in zip(subspaces, coordinates, strict=True):
             residuals.append(subspace.residual_norms(frequencies, x))
-            terms = (subspace.projection.scale + frequencies) * np.linalg.norm(x, axis=2)
+            terms = (subspace.projection.scale + frequencies) * np.linalg.norm(x, axis=0)
             rounded.append(residuals[-1] <= 30 * EPS * terms)
         norms = self._resolvent_norms(projections, frequencies, coordinates)
         errors = second_order(residuals[0], residuals[1], norms) * units
-        values = real_product(coordinates[0], projections[0].basis @ self._sources.u.T)
-        allowed = _AIM * self._tolerance(np.moveaxis(values, 2, 0) * units)
+        values = on_columns((self._sources.u @ projections[0].basis.T).dot, coordinates[0])
+        allowed = _AIM * self._tolerance(values * units)
         met = (errors <= allowed) | (rounded[1][:, None] & rounded[0])
         return np.where(met, 0.0, np.nan_to_num(errors / allowed, nan=1 / EPS))
 

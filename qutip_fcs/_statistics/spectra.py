@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._linalg.drazin import Drazin
-from .._linalg.resolvent import SMALL, Resolvent
+from .._linalg.galerkin import SMALL
+from .._linalg.resolvent import Resolvent
 from .._linalg.sources import Sources, SteadyState, sampled_error
 from .._typing import EPS, Array
 from .counters import Counter, Signal
