@@ -60,3 +60,35 @@ def test_modes_can_be_named():
     assert [report.mode for report in truncation(problem, modes=[0])] == [0]
     with pytest.raises(ModelError, match="`modes` must be an integer from 0 to 1, got 2"):
         truncation(problem, modes=[2])
+
+
+def franck_condon_factors(levels, kind):
+    x = qutip.position(levels)
+    if kind == "untruncated":
+        return qutip.Qobj(qutip.displace(levels + 60, 0.7j).full()[:levels, :levels])
+    return {"displacement": qutip.displace(levels, 0.7), "exp": (x / 2).expm(), "cos": x.cosm()}[
+        kind
+    ]
+
+
+@pytest.mark.parametrize("as_liouvillian", [False, True])
+@pytest.mark.parametrize("kind", ["displacement", "untruncated", "exp", "cos"])
+def test_finds_a_mode_that_only_tunnelling_shakes(kind, as_liouvillian):
+    d, shift = qutip.destroy(2), franck_condon_factors(6, kind)
+    model = qutip.qeye(2) & qutip.num(6), [d & shift, d.dag() & shift.dag()]
+    state = qutip.maximally_mixed_dm([2, 6])
+    with pytest.warns(TruncationWarning, match="Mode 1 reaches its cutoff of 5"):
+        (mode,) = truncation(
+            *([qutip.liouvillian(*model)] if as_liouvillian else model), rhoss=state
+        )
+    assert mode.tail == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("levels", [3, 4, 5, 8])
+def test_rotations_and_dense_operators_are_never_modes(levels):
+    jx, jy, jz = qutip.jmat((levels - 1) / 2)
+    dense = qutip.Qobj(np.ones((levels, levels))), qutip.rand_herm(levels, 1, seed=1)
+    state = qutip.maximally_mixed_dm(levels)
+    for c in ((0.7j * jy).expm(), (0.5 * jx).expm(), jx.cosm(), jx**2, *dense):
+        assert truncation(jz, [c], rhoss=state) == []
+        assert truncation(qutip.liouvillian(jz, [c]), rhoss=state) == []

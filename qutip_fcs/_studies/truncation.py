@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._errors import ModelError, TruncationWarning, warn
 from .._model.lindblad import LindbladModel
@@ -19,6 +20,10 @@ from .._typing import Array
 
 # Daniel and Janovitch found the tail small up to this mean occupation over cutoff.
 _CROWDED = 0.7
+# Matrix elements that agree to this are those of a boson.
+_ALIKE = 1e-9
+# The most blocks of one operator that are tested for being a function of a quadrature.
+_BLOCKS = 8
 
 
 @dataclass(frozen=True)
@@ -77,8 +82,39 @@ def _acts_as_ladder(operator: Entries, levels: Array, others: Array) -> bool:
         ratios = abs(operator.values[chosen]) / np.sqrt(upper * (upper - 1) ** (abs(step) - 1))
         keys = others[operator.rows[chosen]] * (others.max() + 1) + others[operator.columns[chosen]]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        alike = np.bincount(group, abs(ratios / ratios[first][group] - 1) < 1e-9, 1)
+        alike = np.bincount(group, abs(ratios / ratios[first][group] - 1) < _ALIKE, 1)
         if alike.max() == top + 1 - abs(step):
+            return True
+    return False
+
+
+def _commutes_with_a_quadrature(block: sp.csr_array) -> bool:
+    """Tell whether [block, a] and [block, a†] differ only by a phase, whatever the diagonal."""
+    size = block.shape[0]
+    lower = sp.diags_array(np.sqrt(np.arange(1.0, size)), offsets=1)
+    # The exact elements of an untruncated function fail at the top level; three leave too few.
+    kept = max(size - 1, 3)
+    commutators = [(block @ a - a @ block).tocsr()[:kept, :kept] for a in (lower, lower.T)]
+    down, up = (sp.triu(c, 2) + sp.tril(c, -2) + sp.diags_array(c.diagonal()) for c in commutators)
+    overlap = up.conj().multiply(down).sum()
+    if not overlap:
+        return False
+    return bool(abs(down - overlap / abs(overlap) * up).max() <= _ALIKE * abs(down).max())
+
+
+def _acts_through_quadrature(operator: Entries, levels: Array, others: Array) -> bool:
+    """Tell whether some part of an operator is a displacement, exp(x), cos(x) or the like."""
+    size = int(levels.max()) + 1
+    moving = levels[operator.rows] != levels[operator.columns]
+    if size < 3 or not moving.any():
+        return False
+    rows, columns, values = (part[moving] for part in operator[:3])
+    keys = others[rows] * (others.max() + 1) + others[columns]
+    group = np.unique(keys, return_inverse=True)[1]
+    for chosen in (group == k for k in np.argsort(-np.bincount(group, abs(values)))[:_BLOCKS]):
+        index = levels[rows[chosen]], levels[columns[chosen]]
+        block = sp.csr_array((values[chosen] / abs(values[chosen]).max(), index), (size, size))
+        if len(np.unique(index[0])) == size and _commutes_with_a_quadrature(block):
             return True
     return False
 
@@ -88,11 +124,13 @@ def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
     rest = np.column_stack([np.zeros_like(levels), np.delete(occupations, mode, axis=1)])
     others = np.unique(rest, axis=0, return_inverse=True)[1].ravel()
     if isinstance(model, LindbladModel):
-        return any(_acts_as_ladder(op, levels, others) for op in (*model.c_ops, model.hamiltonian))
-    assert isinstance(model, LiouvillianModel)
-    d = model.dimension
-    stacked = (np.arange(d)[:, None] * d + others).ravel()
-    return _acts_as_ladder(model.liouvillian, np.tile(levels, d), stacked)
+        operators = [*model.c_ops, model.hamiltonian]
+    else:
+        assert isinstance(model, LiouvillianModel)
+        operators, d = [model.liouvillian], model.dimension
+        levels, others = np.tile(levels, d), (np.arange(d)[:, None] * d + others).ravel()
+    tests = _acts_as_ladder, _acts_through_quadrature
+    return any(test(operator, levels, others) for test in tests for operator in operators)
 
 
 def truncation(
@@ -115,8 +153,8 @@ def truncation(
         The state to examine, such as a result's ``rhoss``. The default solves for it.
     modes : list of int, optional
         The tensor factors that are bosonic. The default is those of three levels or more on
-        which some operator has the matrix elements of :math:`a` or :math:`a^2`. So qubits, spins
-        and atoms are never reported.
+        which some operator has the matrix elements of :math:`a`, of :math:`a^2`, or of a function
+        of one quadrature, such as a displacement. So qubits, spins and atoms are never reported.
     threshold : float
         The largest acceptable tail population.
 
