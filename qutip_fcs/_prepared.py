@@ -9,11 +9,10 @@ import scipy.sparse as sp
 
 from ._errors import ModelError
 from ._linalg.backend import Inverse
-from ._linalg.degenerate import DegenerateDrazin
-from ._linalg.drazin import Drazin, several_steady_states
+from ._linalg.drazin import Drazin
 from ._linalg.linear import Record
 from ._linalg.operator import Jump, norm
-from ._linalg.uniqueness import Degenerate
+from ._linalg.steady_states import prepared_inverse
 from ._model.matrices import Entries
 from ._model.model import Counted, Model, Restriction
 from ._options import read_options
@@ -100,16 +99,8 @@ class Prepared:
         if guess is not None:
             trace = generator.trace(guess)
             guess = guess / trace if abs(trace) > 0.1 else None
-        try:
-            drazin = Drazin(generator, settings, self.record, guess)
-        except Degenerate as evidence:
-            if start is None:
-                raise several_steady_states(
-                    evidence,
-                    "The statistics depend on the initial state: add the process that joins the "
-                    "blocks, or pass that state as `rho0` where the function takes one.",
-                ) from None
-            drazin = DegenerateDrazin(generator, settings, self.record, layout.pack(self._rho0))
+        initial = None if start is None else layout.pack(self._rho0)
+        drazin = prepared_inverse(generator, settings, self.record, guess, initial)
         if self._rhoss is not None:
             _check_rhoss(self._rhoss, layout.unpack(drazin.state()))
         self.generator, self.drazin = generator, drazin

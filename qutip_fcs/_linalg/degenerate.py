@@ -23,6 +23,8 @@ _STEPS = 25
 class DegenerateDrazin(Drazin):
     """Solves ``L x = b`` among the decaying modes. The guess is the initial state."""
 
+    _tries_double = False
+
     def _prepare(self, guess: Array | None) -> Array:
         assert guess is not None
         self._shifts = iter(_SHIFTS)

@@ -10,7 +10,7 @@ from .backend import Settings, Singular
 from .entrywise import length, unsettled, without_noise
 from .linear import LinearSolver, Record
 from .operator import Generator
-from .uniqueness import Conditioning, Degenerate, examine
+from .uniqueness import SLOWEST, Conditioning, Degenerate, examine, too_slow
 from .wide import Vector, Wide, combine, head_sum, narrow, widen
 
 #: The most passes of refinement, for a result that is judged by its norm.
@@ -42,6 +42,7 @@ class Drazin:
     leak = 0.0
     conditioning: Conditioning
     linear: LinearSolver
+    _tries_double = True
 
     def __init__(
         self, generator: Generator, settings: Settings, record: Record, guess: Array | None
@@ -50,7 +51,7 @@ class Drazin:
         self._steady: list[Stage] = []
         self._guess = self._prepare(guess)
         #: The first pass in double-double precision. An exact solver often needs none.
-        self.first_wide = 2 if self.linear.exact and not self.leak else 1
+        self.first_wide = 2 if self.linear.exact and self._tries_double else 1
 
     def _prepare(self, guess: Array | None) -> Array:
         """Set up the solver, and return the first guess of the steady state."""
@@ -62,7 +63,7 @@ class Drazin:
             self.linear = LinearSolver(generator, self.settings, 0.0, self.record)
             self.conditioning = examine(self.linear)
         except Singular:
-            raise Degenerate("its generator is singular on traceless states") from None
+            raise too_slow(SLOWEST) from None
         return self.linear.gauge if guess is None or self.linear.exact else guess
 
     def _correction(self, residual: Array, reduction: float) -> tuple[Array, float]:
@@ -75,10 +76,6 @@ class Drazin:
     def default_reduction(self, number: int) -> float:
         # A further pass costs several steps, so one step more is cheap insurance against it.
         return 1e-6 if number == 0 else 1e-4 * max(self.linear.step_reduction, 0.1)
-
-    def is_entrywise(self, number: int) -> bool:
-        """Tell whether pass `number` goes on to the entries far below the largest."""
-        return number >= _FIRST_ENTRYWISE and not self.leak
 
     def improve(
         self,
@@ -101,7 +98,7 @@ class Drazin:
             x = precision(x)
             parts.append((-1.0, generator(x)))
         residual, backward = narrow(combine(parts)), 0.0
-        if isinstance(x, Wide) and self.is_entrywise(number):
+        if isinstance(x, Wide) and number >= _FIRST_ENTRYWISE and not self.leak:
             if terms is None:
                 terms = np.zeros(generator.size) if source is None else narrow(source)
             image, earlier = parts[-1][1], number - _FIRST_ENTRYWISE
@@ -112,13 +109,13 @@ class Drazin:
         achieved = max(achieved, EPS * self.conditioning.number)
         if backward:
             noisy, x = narrow(x), without_noise(generator, x, residual, correction, achieved)
-            left += length(generator.magnitudes * (noisy - narrow(x)))
+            left += length(generator.apply(noisy - narrow(x)))
         elif wide:
             left += EPS**2 * length(generator.magnitudes * narrow(x))
             left += 0.0 if terms is None else EPS**2 * length(terms)
         excess = head_sum(x, generator.populations) - unit_trace
         # Chasing the rounding of the trace would unsettle the large entries again.
-        if not backward or abs(excess) > 16 * EPS**2 * generator.trace(abs(narrow(x))):
+        if not backward or abs(float(excess)) > 16 * EPS**2 * generator.trace(abs(narrow(x))):
             x = combine([(1.0, x), (-excess, x if unit_trace else self._steady[-1].vector)])
         return Stage(x, correction, achieved, left, backward)
 
@@ -137,14 +134,15 @@ class Drazin:
     def uncertainty(self, number: int, stage: Stage) -> float:
         """Estimate the norm of the error that is left after pass `number`."""
         step = length(stage.correction)
-        rounding = EPS if number < self.first_wide else stage.backward
-        if rounding:
-            terms = length(self.generator.magnitudes * narrow(stage.vector))
-            rounding *= self.conditioning.inverse_norm * terms
         if number < self.first_wide:
-            return step + rounding
+            return step + self._magnified(EPS, stage)
         hidden = length(self.conditioning.response) * stage.residual
-        return min(1.0, 100 * stage.reduction) * step + hidden + rounding
+        return min(1.0, 100 * stage.reduction) * step + hidden
+
+    def _magnified(self, relative: float, stage: Stage) -> float:
+        """Bound the effect of a relative error in the terms of the equations."""
+        terms = length(self.generator.magnitudes * narrow(stage.vector))
+        return relative * self.conditioning.inverse_norm * terms
 
     def is_accurate(self, number: int, stage: Stage, margin: float = 0.01) -> bool:
         return number > 0 and self.uncertainty(number, stage) <= self._goal(stage, margin)
@@ -180,6 +178,7 @@ class Drazin:
             error = self.uncertainty(number, stage) + self.conditioning.inverse_norm * inherited
             last = number == PASSES - 1 and self.is_accurate(number, stage)
             if last or (number and error <= max(self._goal(stage, 0.01), tiny)):
+                error += self._magnified(stage.backward, stage)
                 return narrow(x), error + self.leak * (length(narrow(x)) + scale / generator.rate)
         raise self.linear.unrefinable("Drazin inverse")
 

@@ -79,5 +79,7 @@ def without_noise(
     """
     sizes = np.abs(narrow(x))
     unresolved = sizes <= np.minimum(100 * reduction * largest(correction), 4 * np.abs(correction))
-    slight = generator.magnitudes * sizes <= _SETBACK * largest(residual)
-    return scaled(x, 1.0 - (unresolved & slight))
+    allowed = _SETBACK * largest(residual)
+    if largest(generator.apply(unresolved * narrow(x))) > allowed:
+        unresolved &= generator.magnitudes * sizes <= allowed
+    return scaled(x, 1.0 - unresolved)

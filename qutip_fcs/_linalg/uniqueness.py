@@ -14,7 +14,7 @@ from .._typing import Array
 from .linear import LinearSolver
 from .operator import Generator, norm
 
-#: A mode whose decay is below this fraction of the rates that act on it counts as stationary.
+#: Double precision cannot resolve a decay below this fraction of the rates that act on the mode.
 SLOWEST = 1e-13
 # About the chance that a random vector hides a second steady state from an iterative solver.
 _MISS = 1e-4
@@ -23,6 +23,17 @@ _SLOW_MODES = 6
 
 class Degenerate(Exception):
     """There are several steady states; the message gives the evidence."""
+
+
+class Unresolved(Degenerate):
+    """A second mode is stationary, or too slow to be told from that."""
+
+
+def too_slow(slowest: float, rates: float | None = None) -> Unresolved:
+    absolute = "" if rates is None else f" (a rate below {slowest * rates:.1e})"
+    return Unresolved(
+        f"a second mode decays at under {slowest:g} of the rates that act on it{absolute}"
+    )
 
 
 class Conditioning(NamedTuple):
@@ -47,7 +58,7 @@ def _noise(size: int) -> Array:
 _NOISE = _noise(256)
 
 
-def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
+def _relative_decay(generator: Generator, mode: Array, image: float, slowest: float) -> float:
     """Compare the norm of a mode's image with the terms that cancel to give it."""
     sizes = generator.magnitudes
     if np.count_nonzero(sizes) < len(sizes):
@@ -55,8 +66,9 @@ def _relative_decay(generator: Generator, mode: Array, image: float) -> float:
             raise Degenerate("nothing moves its populations")
         sizes = np.where(sizes > 0, sizes, sizes.max())
     decay = image / norm(sizes * mode)
-    if not decay > SLOWEST:
-        raise Degenerate(f"a second mode decays at under {SLOWEST:g} of the rates that act on it")
+    if not decay > slowest:
+        rates = norm(sizes * mode) / norm(mode)
+        raise too_slow(slowest, rates if math.isfinite(rates) else None)
     return decay
 
 
@@ -73,14 +85,14 @@ def _slow_mode(linear: LinearSolver, mode: Array) -> Array | None:
         if not 1e-7 < norm(rest) < math.inf:
             break
         rest /= norm(rest)
-        slower = _relative_decay(generator, rest, norm(generator.apply(rest)))
+        slower = _relative_decay(generator, rest, norm(generator.apply(rest)), SLOWEST)
         if slower > 0.01 * decay:
             break
         mode, decay = rest, slower
     return mode if decay < 1e-4 else None
 
 
-def examine(linear: LinearSolver) -> Conditioning:
+def examine(linear: LinearSolver, slowest: float = SLOWEST) -> Conditioning:
     """Raise `Degenerate`, or return the conditioning of the generator."""
     generator = linear.generator
     if generator.size == 1:
@@ -98,10 +110,10 @@ def examine(linear: LinearSolver) -> Conditioning:
             found += 1
     with np.errstate(all="ignore"):
         first = inverse_norm = norm(solution.x)
-        decay = _relative_decay(generator, solution.x, 1.0)
+        decay = _relative_decay(generator, solution.x, 1.0, slowest)
         # The probe has only a small part along the slowest mode, but its solution has a large one.
         if linear.exact or decay < 1e-6:
             mode = linear.solve(solution.x / first, 1e-2).x
             inverse_norm = max(first, norm(mode))
-            decay = min(decay, _relative_decay(generator, mode, 1.0))
+            decay = min(decay, _relative_decay(generator, mode, 1.0, slowest))
     return Conditioning(inverse_norm, 1 / decay, np.abs(solution.x))

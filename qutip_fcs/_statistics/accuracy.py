@@ -6,6 +6,7 @@ that can be left.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -134,8 +135,12 @@ class _Refinement:
 
     def _response(
         self, found: _Converged, draw: Callable[[Pass, np.random.Generator], Forcing], small: Array
-    ) -> Array:
-        """Measure the effect of random changes of the equations; one below `small` is harmless."""
+    ) -> tuple[Array, Array]:
+        """Measure the effect of random changes of the equations, down to the size `small`.
+
+        Return a bound on it, and the part of it that is certainly not the solver's own error.
+        """
+        certain = np.zeros_like(small)
         rng, largest, values = (
             np.random.default_rng(2008),
             np.zeros_like(small),
@@ -148,10 +153,12 @@ class _Refinement:
         # One sample can be small by chance, so more are drawn unless it is far too small to matter.
         for _ in range(SAMPLES):
             shaken = self._converge(found.number, found.latest, 1e-3, goal, draw(found.latest, rng))
-            largest = np.maximum(largest, abs(shaken.latest.values - values))
+            effect = abs(shaken.latest.values - values)
+            largest = np.maximum(largest, effect)
+            certain = np.maximum(certain, effect - 10 * (shaken.error + found.error))
             if (largest <= 0.1 * small)[self._wanted].all():
                 break
-        return SAMPLING_SAFETY * largest
+        return SAMPLING_SAFETY * largest, SAMPLING_SAFETY * certain
 
     def _causes(self, found: _Converged) -> tuple[dict[str, Array], Array]:
         """Return each contribution to the error, and the effect of rounding that was measured."""
@@ -164,18 +171,29 @@ class _Refinement:
         measured = np.zeros_like(found.error)
         if drazin.leak:
             return causes | {"leak": model.leak_error(latest)}, measured
-        harmless = sum(causes.values(), TRUSTED_BOUND * abs(latest.values))
+        size = abs(latest.values)
+        harmless = sum(causes.values(), TRUSTED_BOUND * size)
+        sensitivity = cache(partial(model.sensitivity, latest))
+
+        def matters(relative: float, limit: Array) -> bool:
+            return bool(relative) and not (relative * sensitivity() <= limit)[self._wanted].all()
+
+        if uncertainty := drazin.generator.uncertainty:
+            causes["input"] = uncertainty * sensitivity()
+            if matters(uncertainty, harmless):
+                causes["input"], certain = self._response(found, model.changed_input, harmless)
+                measured = certain * (EPS / uncertainty)
         backward = max(stage.backward for stage in latest.stages.values())
-        for name, size, draw, drawn in (
-            ("input", drazin.generator.uncertainty, model.changed_input, None),
-            ("cancellation", backward, model.changed_terms, EPS),
+        if matters(backward, harmless) or (
+            model.has_vanishing_state(latest) and matters(ZERO, size)
         ):
-            if size:
-                causes[name] = size * model.sensitivity(latest)
-                if not (causes[name] <= harmless)[self._wanted].all():
-                    scale = size / (drawn or size)
-                    causes[name] = scale * self._response(found, draw, harmless / scale)
-                    measured = np.maximum(measured, causes[name] * (EPS / size))
+            # The test for zero needs to see an effect of EPS / ZERO of a value.
+            small = _RESOLUTION * EPS / ZERO * size + harmless
+            response, certain = self._response(found, model.changed_terms, small)
+            causes["cancellation"] = response * (backward / EPS)
+            measured = np.maximum(measured, certain)
+        elif backward:
+            causes["cancellation"] = backward * sensitivity()
         return causes, measured
 
     def _verdict(self, found: _Converged) -> Array:
@@ -184,13 +202,11 @@ class _Refinement:
         causes, measured = self._causes(found)
         total: Array = sum(causes.values(), np.zeros_like(size))
         met = total <= attainable(self._rtol, drazin.generator.uncertainty) * size
-        if met[self._wanted].all():
-            return total
         # What a slow mode adds to the effect of rounding is no cancellation.
         terms = self._model.last_terms(found.latest) + measured / (EPS * drazin.conditioning.number)
         negligible = ZERO * terms + 10 * causes.get("leak", 0.0)
         at_rounding = (size <= total) & (found.error <= 0.5 * total)
-        zero = ~met & (at_rounding | (np.maximum(size, total) <= negligible))
+        zero = at_rounding | (np.maximum(size, total) <= negligible)
         for k in (k for k in self._wanted if not (met[k] or zero[k])):
             cause = max(causes, key=lambda name: causes[name][k])
             if cause == "solver" and not total[k] < 0.01 * max(size[k], terms[k]):

@@ -13,6 +13,8 @@ from .recursion import Index, Pass, Recursion
 _SAFETY = 100
 # A residual may favour the slow modes this many times more than a random vector does.
 _SLOW_SAFETY = 5
+# The tail of a truncated state can keep a source that should vanish at this share of its terms.
+_CANCELLED = 1e-4
 #: Bounds on rounding are loose, so a relative one above this is replaced by a measurement...
 TRUSTED_BOUND = 5e-13
 #: ...from this many random changes, the largest of whose effects is multiplied by this.
@@ -109,6 +111,14 @@ class ErrorModel:
         generator = self._drazin.generator
         sizes = {k: moduli(generator, narrow(vector)) for k, vector in latest.states.items()}
         return self._through_terms({k: self._read(size) for k, size in sizes.items()})
+
+    def has_vanishing_state(self, latest: Pass) -> bool:
+        """Tell whether the terms of some source all but cancel, as in a Poisson process."""
+        magnitudes = self._drazin.generator.magnitudes
+        return any(
+            length(magnitudes * narrow(latest.stages[k].vector)) < _CANCELLED * length(terms)
+            for k, terms in latest.terms.items()
+        )
 
     def changed_input(self, latest: Pass, rng: np.random.Generator) -> Forcing:
         """Draw a change of a ready-made generator within its rounding."""

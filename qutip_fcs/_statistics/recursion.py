@@ -41,7 +41,7 @@ class Pass(NamedTuple):
     stages: dict[Index, Stage]
     #: The sum of the absolute contributions of the terms to each cumulant.
     gross: dict[Index, float]
-    #: In an entrywise pass, the sizes of the terms in the source of each state.
+    #: In a double-double pass, the sizes of the terms in the source of each state.
     terms: dict[Index, Array]
 
     @property
@@ -125,9 +125,8 @@ class Recursion:
                 source, terms = combine(parts), None
                 if exact:
                     terms = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
+                    result.terms[n] = terms
                     if drazin.leak:
                         drazin.check_source(source, length(terms))
-                    if drazin.is_entrywise(number):
-                        result.terms[n] = terms
                 stages[n] = drazin.improve(number, source, previous.get(n), reduction, terms)
         return result

@@ -1,0 +1,61 @@
+"""Chooses the Drazin inverse that suits a generator's steady states and its slowest mode."""
+
+from .._errors import SteadyStateError
+from .._typing import Array
+from .backend import Settings, Unsuitable
+from .degenerate import DegenerateDrazin
+from .drazin import Drazin, several_steady_states
+from .linear import Record
+from .operator import Generator
+from .slow import SlowDrazin
+from .uniqueness import Degenerate, Unresolved
+
+_REMEDY = (
+    "The statistics depend on the initial state: add the process that joins the blocks, or pass "
+    "that state as `rho0` where the function takes one. (Waiting times and large deviations then "
+    "need a basis that shows the blocks.)"
+)
+
+
+def _refusal(evidence: Degenerate, generator: Generator) -> SteadyStateError:
+    if not isinstance(evidence, Unresolved):
+        return several_steady_states(evidence, _REMEDY)
+    remedy = (
+        "A Liouvillian's rounded entries hide it; H and `c_ops`, as operators, resolve far more."
+        if generator.uncertainty
+        else "Speed it up, or add a process that does."
+    )
+    return SteadyStateError(
+        f"The model has several steady states, or a mode too slow to resolve: {evidence}. "
+        f"If that mode is stationary: {_REMEDY} If it does decay: {remedy}"
+    )
+
+
+def prepared_inverse(
+    generator: Generator,
+    settings: Settings,
+    record: Record,
+    guess: Array | None,
+    rho0: Array | None,
+) -> Drazin:
+    """Return the inverse; `rho0` selects among several steady states."""
+    try:
+        return Drazin(generator, settings, record, guess)
+    except Degenerate as found:
+        evidence = found.with_traceback(None)
+    refusal = None
+    if rho0 is not None:
+        try:
+            return DegenerateDrazin(generator, settings, record, rho0)
+        except SteadyStateError as error:
+            refusal = error
+    # The entries of a Liouvillian or a hierarchy are rounded, which would pass for a slow decay.
+    exact = generator.has_blocks and not generator.uncertainty
+    if exact and isinstance(evidence, Unresolved):
+        try:
+            return SlowDrazin(generator, settings, record, None)
+        except Degenerate as found:
+            evidence = found
+        except Unsuitable:
+            pass
+    raise refusal or _refusal(evidence, generator)
