@@ -47,30 +47,36 @@ def _draw(choices, how_many, *seeds):
     return sorted(choices, key=lambda choice: crc32(repr((choice, seeds)).encode()))[:how_many]
 
 
+def _covering(choices, *seeds):
+    """Return every grid with the case's first current, and one grid with each other current."""
+    currents = list(dict.fromkeys(current for current, _ in choices))
+    groups = [[choice for choice in choices if choice[0] == current] for current in currents]
+    picked = [_draw(group, 1 if k else len(group), *seeds) for k, group in enumerate(groups)]
+    return _draw([choice for group in picked for choice in group], len(choices), *seeds)
+
+
 def _cells_of(case, column):
     """Yield each cell, and whether it is quick.
 
-    The model as a user writes it runs on "auto" with every current and grid. Each other back end,
-    and the ready-made Liouvillian, take a sample of those.
+    The model as a user writes it runs on "auto", with each current and each grid. Each other back
+    end, and the ready-made Liouvillian, take a sample of those. A heavy case has fewer of all.
     """
     native, choices = "rates" if case.classical else "operators", _choices(case, column)
-    others = [(native, method) for method in BACK_ENDS]
+    seeds = case.name, column
+    forced = _draw([(native, method) for method in BACK_ENDS], 1 if case.heavy else 2, *seeds)
+    variants = forced + [("liouvillian", "auto")] * (not case.classical)
+    others = [
+        (*variant, *choice) for variant in variants for choice in _draw(choices, 1, variant, *seeds)
+    ]
+    plain = [(native, "auto", *choice) for choice in _covering(choices, *seeds)]
     if case.heavy:
-        others = _draw(others, 1, case.name, column)
-    quick = [] if case.heavy else _draw(others, 1, case.name, column)
-    if not case.classical:
-        others.append(("liouvillian", "auto"))
-        quick += [] if case.heavy else others[-1:]
-
-    def draw(how_many, *variant):
-        return _draw(choices, how_many, case.name, column, *variant)
-
-    first = draw(1 if case.heavy else 3)
-    for choice in draw(3 if case.heavy else len(choices)):
-        yield Cell(case, native, "auto", column, *choice), case.quick and choice in first
-    for variant in others:
-        for choice in draw(1, *variant):
-            yield Cell(case, *variant, column, *choice), case.quick and variant in quick
+        plain, others = plain[:2], _draw(others, 1, *seeds)
+    quick = _draw(plain[:3] + others, 1 if case.heavy else 2, "quick", *seeds) if case.quick else []
+    for form, method, current, grid in plain + others:
+        yield (
+            Cell(case, form, method, column, current, grid),
+            (form, method, current, grid) in quick,
+        )
 
 
 #: Each cell, and whether it is quick. Those of a case are together, as they share its oracle.

@@ -170,7 +170,8 @@ def waiting_times(subject, grid, after_partner=False):
 
 
 def _fields(subject, grid, weakest):
-    return (grids.fields(subject.case, grid, weakest) / max(subject.current)).tolist()
+    fields = grids.fields(subject.case, grid, weakest, subject.kind == "homodyne")
+    return (fields / max(subject.current)).tolist()
 
 
 def _slack(subject, slist):

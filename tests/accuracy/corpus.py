@@ -22,7 +22,7 @@ class Case:
     classical: bool = False
     #: The frequency around which the spectrum has its lines.
     carrier: float = 0.0
-    #: The largest counting field for which the oracle holds.
+    #: The largest s, or |s| for a homodyne current, for which the oracle holds.
     largest_field: float = 40.0
     #: Slow for the oracle or for the package: it gets fewer cells, with fewer points.
     heavy: bool = False

@@ -27,7 +27,7 @@ def waits(case, grid, mean):
     return _pick(grid, np.linspace(0, 2 * mean, 11), np.geomspace(shortest, 3 * mean, 9))
 
 
-def fields(case, grid, weakest):
+def fields(case, grid, weakest, homodyne):
     """Return values of s for a weight of 1. On the log grid, none is nearer to 0 than `weakest`."""
     if grid == "far":
         points = np.array([-40.0, 40.0])
@@ -35,4 +35,4 @@ def fields(case, grid, weakest):
         linear = np.array([-2, -0.5, 1.0]) if case.heavy else np.linspace(-2, 1, 7)
         log = np.geomspace(weakest, 10, 2 if case.heavy else 4)
         points = _pick(grid, linear, np.concatenate([-log[::-1], log]))
-    return np.unique(np.minimum(points, case.largest_field))
+    return np.unique(np.clip(points, -case.largest_field if homodyne else None, case.largest_field))

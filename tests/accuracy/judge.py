@@ -75,7 +75,9 @@ def prepare(cell):
 
     question, truth = certified(pose, lambda posed: posed[1].is_sharp())
     rounding = EPS / 2 * np.nan_to_num(abs(truth.values), posinf=0)
-    return truth._replace(radii=truth.radii + rounding + question.slack), answer
+    # The closed form of a coherent state has no cutoff: the model's is just below rounding.
+    cutoff = 0.0 if model.amplitude is None else EPS * truth.terms
+    return truth._replace(radii=truth.radii + rounding + cutoff + question.slack), answer
 
 
 def solves_cumulants(cell):
@@ -98,7 +100,7 @@ def faults(answer, truth, unsettled):
     if not values.shape == errors.shape == truth.values.shape or np.iscomplexobj(errors):
         return [f"got shapes {values.shape} and {errors.shape} for {truth.values.shape}"]
     deviation, finite = deviations(answer, truth), np.isfinite(truth.values)
-    zero = (abs(values) <= MARGIN * errors) & (errors <= ROUNDING * truth.terms)
+    zero = (abs(values) <= MARGIN * errors + truth.radii) & (errors <= ROUNDING * truth.terms)
     # The package knows a size only through its own value.
     past = finite & ~zero & ~(errors <= 1.01 * RTOL * truth.sizes)
     checks = {

@@ -1,7 +1,7 @@
 """A model with the jumps that it counts, and ways to derive one model from others."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from math import prod
 from typing import Any
 
@@ -35,12 +35,20 @@ class Model:
         gains = sp.csr_array(sum(self.c_ops))
         return gains - sp.diags_array(gains.sum(axis=0))
 
+    @cached_property
+    def operators(self):
+        H, *c_ops = (qutip.Qobj(sp.csr_matrix(x)) for x in (self.H, *self.c_ops))
+        return H, c_ops
+
+    @cached_property
+    def liouvillian(self):
+        with qutip.CoreOptions(auto_tidyup=False):
+            return qutip.liouvillian(*self.operators)
+
     def solver(self, form, method):
         if form == "rates":
             return FCSSolver.from_rates(self.rates(), method=method)
-        with qutip.CoreOptions(auto_tidyup=False):
-            H, *c_ops = (qutip.Qobj(sp.csr_matrix(x)) for x in (self.H, *self.c_ops))
-            system = (H, c_ops) if form == "operators" else (qutip.liouvillian(H, c_ops),)
+        system = self.operators if form == "operators" else (self.liouvillian,)
         return FCSSolver(*system, method=method)
 
 

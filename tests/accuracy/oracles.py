@@ -27,6 +27,8 @@ class Direct(Exact):
         super().__init__(model.H, c_ops, detectors(model, homodyne))
 
     def _array(self, x):
+        if not max(ball.rad() for ball in x) < 2.0**-64 * max(abs(ball.mid()) for ball in x):
+            raise ZeroDivisionError("the vector is not resolved")
         if self.classical:
             return x.astype(float)
         result = np.zeros((self.dimension,) * 2, complex)
