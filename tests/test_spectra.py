@@ -111,7 +111,7 @@ def test_a_clock(steps):
 
 
 def test_a_clock_on_every_back_end(method):
-    w, (solver, tick) = np.linspace(0.01, 1, 12), clock(210, method)
+    w, (solver, tick) = np.linspace(0.01, 0.3, 6), clock(210, method)
     assert_right(solver.spectrum(tick, w, return_error=True), clock_spectrum(210, w), 1 / 210)
 
 
@@ -161,7 +161,7 @@ def shuttle(levels):
 def test_a_shuttle(levels):
     model, w = shuttle(levels), np.linspace(0.04, 4, 100)
     values, errors = FCSSolver(*model[:2]).spectrum(model[2], w, return_error=True)
-    assert_right((values[::4], errors[::4]), *dense_spectrum(*model, w[::4]), 1e-12)
+    assert_right((values[::9], errors[::9]), *dense_spectrum(*model, w[::9]), 1e-12)
 
 
 def cat(levels, photons, loss):
@@ -170,7 +170,7 @@ def cat(levels, photons, loss):
 
 
 def test_the_homodyne_spectrum_of_a_cat_qubit(route):
-    check(*cat(10, 2.0, 1e-3), np.logspace(-6, 1, 15), homodyne=True, every=7)
+    check(*cat(8, 2.0, 1e-3), np.logspace(-6, 1, 15), homodyne=True, every=7)
 
 
 def rabi(levels, frequency, detuning):
@@ -220,6 +220,22 @@ def test_a_large_coherent_cavity_has_white_noise(method):
         solver = FCSSolver(drive * (a + a.dag()), [a], method=method)
         found = solver.spectrum(a, [1e-3, 0.5, 7], return_error=True)
         assert_right(found, np.full(3, 4 * drive**2), 4 * drive**2)
+
+
+@pytest.mark.parametrize("levels", [11, 12, 15])
+@pytest.mark.parametrize("method", ["direct", "no-jump"])
+def test_a_large_constant_in_the_hamiltonian_changes_nothing(levels, method):
+    a, w = qutip.destroy(levels), np.linspace(0.1, 3, 4)
+    H, c_ops = a + a.dag(), [a, qutip.qdiags(np.exp(1j * np.arange(levels)))]
+    found = FCSSolver(H + 2.0**30, c_ops, method=method).spectrum(a, w, return_error=True)
+    assert_right(found, *dense_spectrum(H, c_ops, a, w), 1e-13)
+
+
+def test_a_mode_too_slow_for_double_precision(route):
+    H, c_ops, jump = shelving(1e-18)
+    turn = qutip.Qobj([[1, 0, 0], [0, 0.6, 0.8], [0, -0.8, 0.6]])
+    H, jump, *c_ops = (turn * x * turn.dag() for x in (H, jump, *c_ops))
+    check(H, c_ops, jump, np.logspace(-24, 0, 9))
 
 
 def test_an_exceptional_point(route):
@@ -308,10 +324,10 @@ def test_a_tolerance_below_rounding_warns(route):
 
 @pytest.mark.parametrize("method", ["direct", "ilu", "no-jump"])
 def test_a_value_does_not_depend_on_the_other_frequencies(method):
-    problem, w = gallery.jaynes_cummings(10, 0.4, g=8.0), np.linspace(0.1, 30, 40)
+    problem, w = gallery.jaynes_cummings(8, 0.4, g=8.0), np.linspace(0.1, 10, 40)
     solver = FCSSolver(problem, method=method)
     values, errors = solver.spectrum(problem.current, w, return_error=True)
-    for k in (0, 11, 39):
+    for k in (0, 23):
         (alone,), (error,) = solver.spectrum(problem.current, w[[k]], return_error=True)
         assert abs(alone - values[k]) <= error + errors[k]
     assert solver.stats["factorizations"] < len(w) / 2

@@ -1,4 +1,4 @@
-"""The readings u·x of the solutions of (iω - L) x = b, with their errors.
+"""The readings f_ij = u_i·(iω - L)^-1 b_j, as the sums conj(f_ij) + f_ji, with their errors.
 
 With r the residual of any x, and s that of any y for the transposed system with u as its source,
 
@@ -9,16 +9,19 @@ weighted residual of Becker and Rannacher). Every residual here comes from the g
 """
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from .._typing import EPS, Array
+from .complexified import by_parts
 from .entrywise import length
-from .frequency import FrequencySolvers, by_parts
+from .frequency import Solve
 from .galerkin import Side, on_columns
 from .operator import Generator
-from .sources import Sources, sampled_error
+from .source_state import sampled_error, still_falling
+from .sources import Sources
 from .wide import Vector, Wide, combine, head_sum, narrow, widen
 
 # The norm of the resolvent is only estimated, from below.
@@ -31,12 +34,16 @@ _REDUCTION = 1e-7
 
 
 class Readings(NamedTuple):
-    """Arrays [observable, source, ω]."""
+    """Arrays [i, j, ω], Hermitian in i and j."""
 
     values: Array
     errors: Array
     #: The effect of the rounding of a ready-made generator, which no solver can lessen.
     input_errors: Array
+
+
+def hermitian(f: Array) -> Array:
+    return np.asarray(f.conj() + f.swapaxes(0, 1))
 
 
 def _norms(z: Array) -> Array:
@@ -86,7 +93,7 @@ def checked(
     r = _wide_residuals(sources, frequencies, x) if wide else primal.residuals(frequencies, x)
     s = dual.residuals(frequencies, y)
     values = on_columns(sources.u.dot, x) + _products(y, r)
-    magnitudes = sources.state.drazin.generator.magnitudes[:, None, None]
+    magnitudes = sources.magnitudes[:, None, None]
     y_norms = _norms(y)
     r_terms = _norms(magnitudes * x) + frequencies * _norms(x)
     r_terms += np.linalg.norm(sources.b, axis=1)[:, None]
@@ -97,43 +104,53 @@ def checked(
         + y_norms[:, None] * (sources.errors[:, None] + r_rounding)
         + _ROUNDING * EPS * np.tensordot(sources.readouts, abs(x), 1)
     )
-    if not wide:
-        # The same reading from the other side shows rounding that the magnitudes do not foretell.
-        errors += abs(values - on_columns(sources.b.dot, y).swapaxes(0, 1) - _products(s, x))
     effects = [
         _products(y, on_columns(change.dot, x) + b.T[:, :, None])
         for (change, _), b in zip(sources.state.variations, sources.changes, strict=True)
     ]
-    found = values, errors, np.zeros_like(errors) + sampled_error(effects)
-    return Readings(*(part * sources.units[:, :, None] for part in found))
+    errors += 2 * EPS * abs(values)
+    values, errors, *effects = (
+        hermitian(part * sources.units[:, :, None]) for part in (values, errors, *effects)
+    )
+    return Readings(values, errors, np.zeros_like(errors) + sampled_error(effects))
 
 
-def solved_alone(sources: Sources, solvers: FrequencySolvers, frequency: float) -> Readings:
-    """Return the readings at one frequency, from its own solver and iterative refinement."""
-    drazin, count = sources.state.drazin, len(sources.jumps)
-    generator, solve = drazin.generator, solvers.at(frequency)
+def solved_alone(sources: Sources, solve: Solve, frequency: float) -> Readings:
+    """Return the readings at one frequency, from its own solver and iterative refinement.
+
+    Above the rate of a slow mode, f is far larger than the sum. So the sum is taken exactly, and
+    the effect of each error on it is measured, not bounded.
+    """
+    state, readouts, count = sources.state, sources.readouts, len(sources.jumps)
+    drazin, head = state.drazin, state.drazin.generator.populations
 
     def correction(residual: Array) -> Array:
         # The system is nearly singular along the steady states, which rounding feeds.
-        x = solve(residual, _REDUCTION)
-        return by_parts(drazin.decaying_part, x).astype(complex)
+        return by_parts(drazin.decaying_part, solve(residual, _REDUCTION)).astype(complex)
 
-    values, errors = np.zeros((count, count), complex), np.zeros((count, count))
-    effects = [np.zeros_like(values) for _ in sources.changes]
+    exact, errors = np.empty((2, count, count), object), np.zeros((count, count))
+    of_input = np.zeros((len(sources.changes), count, count), complex)
+    of_state = np.zeros((len(state.deviations), count, count), complex)
     for j, b in enumerate(sources.precise):
-        parts, steps = _refined(sources, b, frequency, correction)
-        for i, jump in enumerate(sources.jumps):
-            means = (float(head_sum(jump(part), generator.populations)) for part in parts)
-            values[i, j] = complex(*means) / sources.u_units[i]
+        parts, left = _refined(sources, b, frequency, correction)
+        unit = Fraction(sources.b_units[j])
+        exact[:, :, j] = [[unit * head_sum(J(part), head) for J in sources.jumps] for part in parts]
         x = narrow(parts[0]) + 1j * narrow(parts[1])
-        relative = _ROUNDING * EPS + sources.errors[j] / (sources.gross[j] + sources.errors[j] or 1)
-        errors[:, j] = steps + relative * (sources.readouts @ abs(x))
-        errors[:, j] += drazin.leak * length(abs(x)) * np.linalg.norm(sources.readouts, axis=1)
-        changes = zip(effects, sources.state.variations, sources.changes, strict=True)
-        for effect, (change, _), b_change in changes:
-            effect[:, j] = sources.u @ correction(change @ x + b_change[j])
-    found = values, errors, np.zeros_like(errors) + sampled_error(effects)
-    return Readings(*(part * sources.units for part in found))
+        errors[:, j] = (
+            left
+            + readouts @ (_ROUNDING * EPS * abs(x.real) + sources.relative_errors[j] * abs(x))
+            + drazin.leak * length(abs(x)) * np.linalg.norm(readouts, axis=1)
+        )
+        for k, (change, _) in enumerate(state.variations):
+            of_input[k, :, j] = sources.u @ correction(change @ x + sources.changes[k][j])
+        for k, deviation in enumerate(state.deviations):
+            of_state[k, :, j] = sources.u @ correction(sources.change(deviation)[j])
+    real, imaginary = exact
+    values = (real + real.T).astype(float) + 1j * (imaginary.T - imaginary).astype(float)
+    errors = hermitian(errors * sources.units) + 2 * EPS * abs(values)
+    errors += sum(abs(hermitian(effect * sources.units)) for effect in of_state)
+    inherent = sampled_error([hermitian(effect * sources.units) for effect in of_input])
+    return Readings(*(part[:, :, None] for part in (values, errors, 0 * errors + inherent)))
 
 
 def _refined(
@@ -141,18 +158,15 @@ def _refined(
 ) -> tuple[list[Vector], Array]:
     """Return the parts of the solution, and what each readout makes of the error that is left."""
     drazin, readouts = sources.state.drazin, sources.readouts
-    generator = drazin.generator
-    x: list[Vector] = [Wide.zeros(generator.size)] * 2
+    x: list[Vector] = [Wide.zeros(drazin.generator.size)] * 2
     residual, steps = narrow(b), []
     for _ in range(_PASSES):
         step = correction(residual)
         x = [combine([(1.0, x[k]), (1.0, d.copy())]) for k, d in enumerate((step.real, step.imag))]
         steps.append(readouts @ abs(step))
-        sizes = readouts @ np.hypot(*map(narrow, x))
-        settled = steps[-1] <= max(_ROUNDING * EPS, drazin.leak) * sizes
-        stalled = steps[-1] > 0.5 * steps[-3] if len(steps) > 3 else False
-        if len(steps) > 1 and (settled | stalled).all():
+        goals = max(_ROUNDING * EPS, drazin.leak) * (readouts @ abs(narrow(x[0])))
+        if len(steps) > 1 and not still_falling(steps, goals):
             break
-        residual = _wide_residual(generator, b, frequency, x)
+        residual = _wide_residual(drazin.generator, b, frequency, x)
     # Steps that shrink slowly leave an error far above the last of them.
-    return x, np.where(settled, steps[-1], _PASSES * np.maximum(steps[-1], steps[-2]))
+    return x, np.where(steps[-1] <= goals, steps[-1], _PASSES * np.maximum(steps[-1], steps[-2]))

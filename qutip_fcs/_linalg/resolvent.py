@@ -12,9 +12,10 @@ import numpy as np
 
 from .. import _memory
 from .._typing import EPS, Array
-from .frequency import FrequencySolvers, Solve, by_parts
+from .complexified import by_parts
+from .frequency import FrequencySolvers, Solve
 from .galerkin import SMALL, Projection, Side, Subspace, on_columns, products
-from .readings import Readings, checked, second_order, solved_alone
+from .readings import Readings, checked, hermitian, second_order, solved_alone
 from .sources import Sources
 
 #: Maps the values of readings to the absolute errors that they may have.
@@ -26,14 +27,15 @@ _STEPS = 4
 _CAPACITY = 400
 # A frequency that so many factorisations of its own have not settled is solved alone.
 _VISITS = 3
-# The share of the tolerance that the subspaces aim for, as their residuals are only estimated.
-_AIM = 0.3
+# The share of the tolerance for each of the two readings in a sum, as the residuals that guide
+# the subspaces are only estimated.
+_AIM = 0.25
 # The most frequencies in a band, and about the most entries of solutions that are held at once.
 _BAND, _BATCH = 4096, 50_000
 
 
 class Resolvent:
-    """Finds the readings tr[J_i (iω - L)^-1 b_j] of `sources`, for ω > 0."""
+    """Finds the `Readings` of `sources`, for ω > 0."""
 
     def __init__(self, sources: Sources, frequencies: Array, tolerance: Tolerance) -> None:
         self._sources, self._frequencies, self._tolerance = sources, frequencies, tolerance
@@ -66,11 +68,22 @@ class Resolvent:
 
     def solve_the_rest(self) -> None:
         for k in np.flatnonzero(~self.done):
-            found = solved_alone(self._sources, self._solvers, float(self._frequencies[k]))
-            for whole, part in zip(self.readings, found, strict=True):
-                whole[:, :, k] = part
-            self.done[k] = True
+            frequency = float(self._frequencies[k])
+            for wide in (False, True)[: 1 + self._solvers.has_slow_mode]:
+                if not self.done[k]:
+                    solve = self._solvers.at(frequency, wide=wide)
+                    self._keep(k[None], solved_alone(self._sources, solve, frequency))
+                    del solve
             self._drazin.settings.progress("Spectrum", float(self.done.mean()))
+
+    def _keep(self, places: Array, found: Readings) -> None:
+        for whole, part in zip(self.readings, found, strict=True):
+            whole[:, :, places] = part
+        tolerance = self._tolerance(found.values)
+        # What the input takes is not left for the solver, unless the value misses it anyway.
+        spare = np.where(found.input_errors < tolerance, tolerance - found.input_errors, tolerance)
+        met = (found.errors <= spare) & np.isfinite(found.errors)
+        self.done[places] = met.all(axis=(0, 1))
 
     def _resolvent_norms(
         self, projections: list[Projection], frequencies: Array, coordinates: list[Array]
@@ -98,10 +111,7 @@ class Resolvent:
             found = checked(
                 self._sources, self._sides, frequencies[batch], (x, y), norms[batch], wide=wide
             )
-            for whole, part in zip(self.readings, found, strict=True):
-                whole[:, :, band[batch]] = part
-            met = (found.errors <= self._tolerance(found.values)) & np.isfinite(found.errors)
-            self.done[band[batch]] = met.all(axis=(0, 1))
+            self._keep(band[batch], found)
 
     def _projections(self, band: Array) -> tuple[list[Projection], Array]:
         """Return the projections for a band, and the frequencies that they had no room for."""
@@ -147,7 +157,7 @@ class Resolvent:
         norms = self._resolvent_norms(projections, frequencies, coordinates)
         errors = second_order(residuals[0], residuals[1], norms) * units
         values = on_columns((self._sources.u @ projections[0].basis.T).dot, coordinates[0])
-        allowed = _AIM * self._tolerance(values * units)
+        allowed = _AIM * self._tolerance(hermitian(values * units))
         met = (errors <= allowed) | (rounded[1][:, None] & rounded[0])
         return np.where(met, 0.0, np.nan_to_num(errors / allowed, nan=1 / EPS))
 

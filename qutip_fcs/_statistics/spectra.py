@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._linalg.drazin import Drazin
-from .._linalg.galerkin import SMALL
 from .._linalg.resolvent import Resolvent
-from .._linalg.sources import Sources, SteadyState, sampled_error
+from .._linalg.source_state import SteadyState, sampled_error
+from .._linalg.sources import Sources
 from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import covariance
@@ -15,10 +15,12 @@ from .tolerance import Estimated, attainable, warn_past_rtol
 
 # A spectrum far below its shot noise is a small difference, so `rtol` refers to this share of it.
 _LEAST_SHARE = 1e-3
-# The share of `rtol` for each of the two readings in a value; the rest is for the shot noise.
-_READING_SHARE = 0.25
+# The share of `rtol` for the readings; the rest is for the shot noise and the input.
+_READING_SHARE = 0.8
 # A current is dark if its shot noise is at most this many times the effect of rounding on it.
 _DARK = 100
+# Up to this many unknowns each entry of L is rounded once, so that rounding need not be measured.
+_TINY = 128
 _INPUT = "It is sensitive to the rounding of the Liouvillian's entries; pass H and `c_ops`."
 _LEAK = "Rounding mixes in the model's other steady states; restrict it to one sector."
 _ROUNDING = "Rounding in double precision limits it."
@@ -62,9 +64,6 @@ class _Spectra:
         dark = abs(white) + errors + rounding <= _DARK * floor
         self._dark = dark.diagonal()[0][:, None] | dark.diagonal()[0]
 
-    def _assembled(self, readings: Array) -> Array:
-        return np.asarray(self._white + readings.conj() + readings.swapaxes(0, 1))
-
     def sizes(self, values: Array) -> Array:
         """Return what `rtol` refers to; no error is too large for a current that is dark."""
         own, shot = (abs(x.diagonal().T) ** 0.5 for x in (values, self._white))
@@ -72,23 +71,21 @@ class _Spectra:
         return np.where(self._dark[:, :, None], np.inf, sizes)
 
     def _tolerance(self, readings: Array) -> Array:
-        return _READING_SHARE * self._rtol * self.sizes(self._assembled(readings))
+        return _READING_SHARE * self._rtol * self.sizes(self._white + readings)
 
     def result(self) -> tuple[Array, Array, Array]:
         """Return the values, their errors, and the part of those that is due to the input."""
         readings, errors, inherent = self.resolvent.readings
-        errors = errors + 2 * EPS * abs(readings)
-        inherent = inherent + inherent.swapaxes(0, 1) + self._white_input_errors
-        errors = errors + errors.swapaxes(0, 1) + self._white_errors + inherent
-        values = self._assembled(readings)
+        values, inherent = self._white + readings, inherent + self._white_input_errors
+        errors = errors + self._white_errors + inherent
         return values, np.maximum(errors, self._dark[:, :, None] * abs(values)), inherent
 
 
 def _solved(
     drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
 ) -> _Spectra:
-    # A small, well-conditioned model needs no double-double arithmetic, which is slow to load.
-    if drazin.first_wide > 1 and drazin.generator.size <= SMALL:
+    # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
+    if drazin.first_wide > 1 and drazin.generator.size <= _TINY:
         spectra = _Spectra(SteadyState(drazin, 1), counters, count, frequencies)
         spectra.resolvent.solve_together(wide=False)
         if spectra.resolvent.done.all():
