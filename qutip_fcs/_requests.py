@@ -13,6 +13,7 @@ from ._model.matrices import describe
 from ._model.model import Counted, Model
 from ._model.problem import Problem
 from ._model.sharing import shared
+from ._model.unscaled import fitted
 from ._options import MAX_ORDER, integer
 from ._prepared import Prepared
 from ._statistics.counters import Counter
@@ -79,6 +80,14 @@ def counters_of_each(prepared: Prepared, *currents: Any) -> list[list[Counter]]:
     if len(lists) > 1:
         prepared.jumps([group for groups in lists for group in groups])
     return [_counters(prepared, [(g, (g.weight,)) for g in groups]) for groups in lists]
+
+
+def counters_at_any_rate(prepared: Prepared, current: Any) -> list[Counter]:
+    """Return the detectors of a current whose overall rate cancels, and so may be left out."""
+    if current is None or isinstance(current, Mapping) or as_current(current).phase is not None:
+        return counters_of_each(prepared, current)[0]
+    groups = prepared.model.counted(fitted(prepared.model, channels(as_current(current))))
+    return _counters(prepared, [(group, (group.weight,)) for group in groups])
 
 
 def joint_counters(prepared: Prepared, currents: Any) -> tuple[list[Counter], int]:

@@ -3,6 +3,9 @@
 Counting anything else gives plausible numbers that describe no process.
 """
 
+import math
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,9 +13,8 @@ from .._errors import ModelError, ModelWarning, warn
 from .._typing import Array
 from .current import Channel
 from .matrices import Entries, Operand, check_space
+from .span import SLACK, Span
 
-# Loose enough for the single-precision coefficients of PIQS.
-SLACK = 1e-6
 REMEDY = (
     "Count each collapse operator once, exactly as it is in the model, with its rate: "
     "sqrt(gamma) * a, not a."
@@ -38,7 +40,7 @@ def too_much(factor: float) -> ModelError:
 def _foreign(name: str) -> ModelError:
     return ModelError(
         f"`{name}` is not a jump of this model: it is more than the model contains, being none of "
-        f"the collapse operators nor a combination of them. {REMEDY}"
+        f"the collapse operators nor a combination of them and a constant. {REMEDY}"
     )
 
 
@@ -54,114 +56,100 @@ def same_jump(a: Entries, b: Entries, *, any_phase: bool = True) -> bool:
     )
 
 
-def choi_indices(superoperator: Entries, dimension: int) -> tuple[Array, Array]:
-    """Return the Choi row and column of each entry: c gives the outer product of its entries."""
-    j, i = np.divmod(superoperator.rows, dimension)
-    m, k = np.divmod(superoperator.columns, dimension)
-    return i * dimension + k, j * dimension + m
+class Detected:
+    """The operators of some channels, set against the collapse operators."""
 
+    def __init__(self, channels: list[Channel], c_ops: list[Entries], space: object) -> None:
+        self._c_ops, unused = c_ops, list(range(len(c_ops)))
+        #: For each channel. They are the very objects in `c_ops` where they match.
+        self.operators: list[list[Entries]] = []
+        self._others: list[tuple[Entries, str]] = []
+        self._mixed = False
+        for operand, *_ in channels:
+            is_super = is_superoperator(operand, c_ops[0].dimension, space)
+            operators = [operand.entries] if len(operand.entries.values) else []
+            if is_super and operators:
+                operators = self._kraus(operand)
+                self._mixed |= len(operators) > 1
+            for position, operator in enumerate(operators):
+                match = next((k for k in unused if same_jump(operator, c_ops[k])), None)
+                if match is None:
+                    self._others.append((operator, operand.name))
+                else:
+                    operators[position] = c_ops[match]
+                    unused.remove(match)
+            self.operators.append(operators)
+        self._matched = [(c, "current") for k, c in enumerate(c_ops) if k not in unused]
 
-class _Span:
-    """The linear span of the collapse operators."""
+    @cached_property
+    def _plain(self) -> Span:
+        return Span(self._c_ops, constants=False)
 
-    def __init__(self, c_ops: list[Entries]) -> None:
-        self._dimension = d = c_ops[0].dimension
-        self._keys = np.unique(np.concatenate([c.rows * d + c.columns for c in c_ops]))
-        self._matrix = np.column_stack([self._inside(c) for c in c_ops])
-        # Rank is judged on unit columns, so that slow jumps are not taken for rounding.
-        norms = np.linalg.norm(self._matrix, axis=0)
-        left, values, right = np.linalg.svd(self._matrix / norms, full_matrices=False)
-        rank = int((values > 1e-10 * values[0]).sum())
-        self.basis = left[:, :rank]
-        coordinates = values[:rank, None] * right[:rank] * norms
-        rows = np.linalg.norm(coordinates, axis=1)
-        self._solver = np.linalg.pinv(coordinates / rows[:, None], rcond=1e-15) / rows
+    @cached_property
+    def _displaced(self) -> Span:
+        return Span(self._c_ops, constants=True)
 
-    def _find(self, keys: Array) -> tuple[Array, Array]:
-        index = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
-        return index, self._keys[index] == keys
+    def _kraus(self, gain: Operand) -> list[Entries]:
+        # The plain span comes first, as it keeps the zeros on a collapse operator's diagonal exact.
+        operators = self._plain.kraus(gain.entries) or self._displaced.kraus(gain.entries)
+        if not operators:
+            raise _foreign(gain.name)
+        return operators
 
-    def _inside(self, operator: Entries) -> Array:
-        index, found = self._find(operator.rows * self._dimension + operator.columns)
-        vector = np.zeros(len(self._keys), complex)
-        vector[index[found]] = operator.values[found]
-        return vector
+    @cached_property
+    def _shares(self) -> Array:
+        """The shares of the model's dissipation that are counted, mode by mode."""
+        rows = []
+        for operator, name in self._others + self._matched:
+            rows.append(coefficients := self._displaced.coefficients(operator))
+            if coefficients is None:
+                raise _foreign(name)
+        return np.asarray(np.linalg.svd(np.array(rows), compute_uv=False) ** 2)
 
-    def coefficients(self, operator: Entries, name: str) -> Array:
-        """Return the smallest coefficients that make `operator` from the collapse operators."""
-        coordinates = self.basis.conj().T @ self._inside(operator)
-        if np.linalg.norm(coordinates) < (1 - SLACK**2) * np.linalg.norm(operator.values):
-            raise _foreign(name)
-        return np.asarray(self._solver @ coordinates)
+    def largest_share(self) -> float:
+        return float(self._shares.max(initial=0.0)) if self._others else 1.0
 
-    def kraus(self, operand: Operand) -> list[Entries]:
-        """Write a gain superoperator as a sum over operators."""
-        values, size = operand.entries.values, len(self._keys)
-        (i, has_i), (j, has_j) = map(self._find, choi_indices(operand.entries, self._dimension))
-        both = has_i & has_j
-        choi = sp.csr_array((values[both], (i[both], j[both])), shape=(size, size))
-        small = self.basis.conj().T @ (choi @ self.basis)
-        weights, vectors = np.linalg.eigh((small + small.conj().T) / 2)
-        positive = weights > 1e-14 * abs(weights).max()
-        if np.linalg.norm(weights[positive]) < (1 - SLACK**2) * np.linalg.norm(values):
-            raise _foreign(operand.name)
-        found = []
-        for column in (self.basis @ vectors[:, positive] * np.sqrt(weights[positive])).T:
-            kept = abs(column) > 1e-15 * abs(column).max()
-            rows, columns = np.divmod(self._keys[kept], self._dimension)
-            found.append(Entries(rows, columns, column[kept], self._dimension))
-        return found
-
-
-def jump_operators(
-    channels: list[Channel], c_ops: list[Entries], space: object
-) -> list[list[Entries]]:
-    """Return the operators of each channel, as the very objects in `c_ops` where they match."""
-    unused, span = list(range(len(c_ops))), None
-    found: list[list[Entries]] = []
-    others: list[tuple[Entries, str]] = []
-    mixed = False
-    for operand, *_ in channels:
-        is_super = is_superoperator(operand, c_ops[0].dimension, space)
-        operators = [operand.entries] if len(operand.entries.values) else []
-        if is_super and operators:
-            span = span or _Span(c_ops)
-            operators = span.kraus(operand)
-            mixed |= len(operators) > 1
-        for position, operator in enumerate(operators):
-            match = next((k for k in unused if same_jump(operator, c_ops[k])), None)
-            if match is None:
-                others.append((operator, operand.name))
-            else:
-                operators[position] = c_ops[match]
-                unused.remove(match)
-        found.append(operators)
-    if others:
-        span = span or _Span(c_ops)
-        matched = [(c, "current") for k, c in enumerate(c_ops) if k not in unused]
-        coefficients = np.array([span.coefficients(*item) for item in others + matched])
-        # These are the shares of the model's dissipation that are counted, mode by mode.
-        shares = np.linalg.svd(coefficients, compute_uv=False) ** 2
-        if shares[0] > 1 + SLACK:
-            raise too_much(shares[0])
-        partial = shares[(shares > 1e-20) & (shares < 1 - SLACK)]
-        own = np.linalg.norm(coefficients[: len(others)], axis=1) ** 2
-        if len(partial) and own.min() < 1 - SLACK and not mixed:
+    def check(self) -> None:
+        """Refuse more than the model emits, and warn of what looks like a missing rate."""
+        if not self._others:
+            return
+        if self.largest_share() > 1 + SLACK:
+            raise too_much(self.largest_share())
+        partial = self._shares[(self._shares > 1e-20) & (self._shares < 1 - SLACK)]
+        if len(partial) and not self._mixed and not all(map(self._is_whole, self._others)):
             warn(
                 f"`current` counts only a fraction ({partial[0]:.3g}) of a collapse operator's "
                 "jumps. If its rate is missing, use the operator as it is in `c_ops`. For an "
                 "imperfect detector, say so with `Current(c, efficiency=...)`.",
                 ModelWarning,
             )
-    return found
+
+    def _is_whole(self, other: tuple[Entries, str]) -> bool:
+        return self._displaced.has_whole(other[0]) or self._plain.has_whole(other[0])
+
+
+def jump_operators(
+    channels: list[Channel], c_ops: list[Entries], space: object
+) -> list[list[Entries]]:
+    """Check the channels, and return the operators of each."""
+    detected = Detected(channels, c_ops, space)
+    detected.check()
+    return detected.operators
+
+
+def largest_ratio(counted: sp.csr_array, model: sp.csr_array) -> float:
+    """Return the largest ratio of a counted transition rate to the model's; diagonals are none."""
+    rows, columns, values, _ = Entries.of(counted)
+    moving = (rows != columns) & (values.real > 1e-12 * abs(values).max(initial=0.0))
+    if not moving.any():
+        return 0.0
+    own = np.asarray(model[rows[moving], columns[moving]]).real.ravel()
+    if (own <= 0).any():
+        raise too_much(math.inf)
+    return float((values[moving].real / own).max())
 
 
 def check_rates(counted: sp.csr_array, model: sp.csr_array) -> None:
-    """Refuse counted transition rates beyond those of the model; diagonals are not compared."""
-    rows, columns, values, _ = Entries.of(counted)
-    moving = (rows != columns) & (abs(values) > 1e-12 * abs(values).max(initial=0.0))
-    if moving.any():
-        rates = values[moving].real
-        own = np.asarray(model[rows[moving], columns[moving]]).real.ravel()
-        if (rates > own + SLACK * abs(rates)).any():
-            raise too_much(float((rates / np.maximum(own, 1e-13 * abs(rates))).max()))
+    """Refuse counted transition rates beyond those of the model."""
+    if (ratio := largest_ratio(counted, model)) > 1 + SLACK:
+        raise too_much(ratio)

@@ -17,7 +17,7 @@ from .containment import is_superoperator
 from .current import Channel
 from .drift import drift_of
 from .explicit import ExplicitGenerator
-from .gain_terms import check_gain, check_superoperator
+from .gain_terms import check_gain, check_superoperator, largest_share
 from .layout import Layout, real_entries
 from .matrices import Entries, check_space
 from .model import Counted, Model, Restriction, grouped
@@ -93,7 +93,8 @@ class LiouvillianModel(Model):
                 "collapse operators: `qutip.liouvillian(H, c_ops)`."
             )
 
-    def counted(self, channels: list[Channel]) -> list[Counted]:
+    def _gains(self, channels: list[Channel]) -> tuple[list[Entries], Entries]:
+        """Return the gain term of each channel, and their sum."""
         gains = []
         for operand, *_ in channels:
             if is_superoperator(operand, self.dimension, self.space):
@@ -102,7 +103,14 @@ class LiouvillianModel(Model):
                 gains.append(operand.entries)
             else:
                 gains.append(Entries.of(gain(operand.entries)))
-        total = Entries.of(sum(g.sparse() for g in gains))
+        return gains, Entries.of(sum(g.sparse() for g in gains))
+
+    def largest_share(self, channels: list[Channel]) -> float:
+        total = self._gains(channels)[1]
+        return largest_share(total, self.liouvillian, self._defined_blocks(total))
+
+    def counted(self, channels: list[Channel]) -> list[Counted]:
+        gains, total = self._gains(channels)
         check_superoperator(total, self.liouvillian, self._defined_blocks(total))
         operand, weight, efficiency, homodyne = channels[0]
         if homodyne:

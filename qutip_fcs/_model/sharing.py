@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import ModelError, ModelWarning, collected_warnings, warn
+from .._errors import Caught, ModelError, ModelWarning, collected_warnings, warn
 from .containment import same_jump
 from .current import Channel, Current, channels
 from .matrices import Entries, Operand
@@ -18,19 +18,21 @@ class _Detector:
     homodyne: bool
     #: The share of the model's dissipation that it takes.
     share: Operand
+    #: The same, if it missed nothing.
+    whole: Operand
     #: The user's own object: the same object always means the same jump.
     source: Any
     #: By the position of each current that it feeds.
     weights: dict[int, float]
 
 
-def _fits(model: Model, operands: Sequence[Operand]) -> bool:
+def _fits(model: Model, operands: Sequence[Operand], *, beyond_doubt: bool = False) -> bool:
     try:
-        with collected_warnings():
+        with collected_warnings() as doubts:
             model.counted([Channel(operand, 1.0, 1.0) for operand in operands])
     except ModelError:
         return False
-    return True
+    return not (beyond_doubt and doubts)
 
 
 def _same_detector(model: Model, known: list[_Detector], new: _Detector) -> _Detector | None:
@@ -64,19 +66,23 @@ def _same_detector(model: Model, known: list[_Detector], new: _Detector) -> _Det
 def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tuple[float, ...]]]:
     """Return each group of detectors, with its weight in each of the currents."""
     detectors: list[_Detector] = []
+    doubts: Caught = []
     for position, current in enumerate(currents):
         own = channels(current)
-        model.counted(own)
+        with collected_warnings() as caught:
+            model.counted(own)
+        doubts += caught
         for channel, source in zip(own, current.jumps, strict=True):
             with collected_warnings():
                 groups = model.counted([channel])
             for jumps, weight, efficiency, homodyne in groups:
                 for jump in jumps:
-                    share = model.as_operand(jump, efficiency)
+                    share, whole = (model.as_operand(jump, part) for part in (efficiency, 1.0))
                     if homodyne:
-                        c = channel.operand.entries
-                        share = channel.operand._replace(entries=c.scaled(efficiency**0.5))
-                    new = _Detector(jump, efficiency, homodyne, share, source, {position: weight})
+                        whole = channel.operand
+                        share = whole._replace(entries=whole.entries.scaled(efficiency**0.5))
+                    weights = {position: weight}
+                    new = _Detector(jump, efficiency, homodyne, share, whole, source, weights)
                     if found := _same_detector(model, detectors, new):
                         found.weights[position] = weight
                     else:
@@ -87,10 +93,14 @@ def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tup
             "by one, so that shared ones can be recognised. Detectors of different kinds or phases "
             "on one channel need efficiencies that add up to at most 1."
         )
+    # The ports of a beam splitter each see a fraction of a jump, and together all of it.
+    if doubts and not _fits(model, [d.whole for d in detectors], beyond_doubt=True):
+        for doubt in doubts:
+            warn(*doubt)
     groups_by_key: dict[Any, tuple[Counted, tuple[float, ...]]] = {}
     for number, d in enumerate(detectors):
-        weights = tuple(d.weights.get(k, 0.0) for k in range(len(currents)))
-        key = weights, d.efficiency, d.homodyne and number + 1
-        group = groups_by_key.setdefault(key, (Counted([], 1.0, d.efficiency, d.homodyne), weights))
+        each = tuple(d.weights.get(k, 0.0) for k in range(len(currents)))
+        key = each, d.efficiency, d.homodyne and number + 1
+        group = groups_by_key.setdefault(key, (Counted([], 1.0, d.efficiency, d.homodyne), each))
         group[0].jumps.append(d.jump)
     return list(groups_by_key.values())
