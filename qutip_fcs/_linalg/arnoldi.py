@@ -33,16 +33,19 @@ class Arnoldi:
     def __init__(self, evolution: Evolution, settings: Settings) -> None:
         self._evolution, self._settings = evolution, settings
         self._x, self._readout = narrow(evolution.decaying), narrow(evolution.readout)
+        size, entries = evolution.generator.size, evolution.generator.entries
+        self._seconds = _VECTORS * (4e-5 + 1.2e-9 * entries + 1.5e-8 * size)
         self.now = 0.0
         #: A bound on the error of every later reading.
         self.error = evolution.inherited + EPS * evolution.most(self._x)
 
     def seconds_until(self, time: float) -> float:
         """Estimate the cost of going on to `time`."""
-        generator = self._evolution.generator
-        per_vector = 4e-5 + 1.2e-9 * generator.entries + 1.5e-8 * generator.size
-        steps = 1 + max(time - self.now, 0.0) * self._evolution.fastest / _STEP
-        return steps * _VECTORS * per_vector
+        return self._seconds * (1 + max(time - self.now, 0.0) * self._evolution.fastest / _STEP)
+
+    def time_after(self, seconds: float) -> float:
+        """Estimate the time that this much more work would reach."""
+        return self.now + seconds / self._seconds * _STEP / self._evolution.fastest
 
     def remainder(self) -> Evolution:
         """Return the evolution from `now` on."""

@@ -53,7 +53,7 @@ class _Squares:
         )
         # A tail that still falls is followed, although it is below the tolerance.
         falling = 0 < self.left < before / 2
-        harmless = self.left <= evolution.goal + evolution.inherited
+        harmless = self.left <= evolution.goal + evolution.gain * evolution.blur
         return None if (harmless and not falling) or not math.isfinite(self.left) else square
 
     def _contrast(self, square: Parts) -> float:

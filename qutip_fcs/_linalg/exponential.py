@@ -63,7 +63,7 @@ class _Plan:
         if not isinstance(evolution.start, Wide):
             yield squaring, dense.in_double
             return
-        others: list[tuple[float, Method]] = [
+        others: list[tuple[float, Method | None]] = [
             (squaring if squaring > _CHEAP else 0.0, dense.in_double),
             (_WIDE * squaring, dense.in_double_double),
             *(
@@ -71,14 +71,14 @@ class _Plan:
                 for n in _VECTORS
             ),
         ]
-        # The lifetime is a guess, so the steps end when they have cost as much as their rival.
+        others += [(_FOR_DIGITS, None), (_FOR_ANSWER, None)]
         span = min(last, _LIFETIMES * evolution.lifetime)
-        stepping, rival = steps.seconds_until(span), min(cost for cost, _ in others)
-        if stepping < rival:
-            yield stepping, partial(steps.advance, until=span * rival / stepping)
-        others.append((max(steps.seconds_until(last), rival), partial(steps.advance, until=last)))
-        yield from sorted(others, key=lambda method: method[0])
-        yield steps.seconds_until(span), partial(steps.advance, until=last)
+        for seconds, method in sorted(others, key=lambda other: other[0]):
+            # The lifetime is a guess, so the steps pause when they have cost as much as a rival.
+            if steps.seconds_until(span) < seconds:
+                yield seconds, partial(steps.advance, until=steps.time_after(seconds))
+            if method:
+                yield seconds, method
 
     def _rational(self, vectors: int, times: Array) -> Curve:
         """Step until the fast modes have died, if that is cheap: each would need a pole."""

@@ -100,10 +100,8 @@ class _Projected:
 
     def __init__(self, evolution: Evolution, subspace: WideBasis, last: float) -> None:
         self._evolution, self._small = evolution, subspace.small.copy()
-        self._start, self._readout = (
-            parts.times_vector(subspace.basis, parts.of_vector(x, 2))
-            for x in (evolution.decaying, evolution.readout)
-        )
+        self._start = subspace.coordinates(parts.of_vector(evolution.decaying, 2))
+        self._readout = parts.times_vector(subspace.basis, parts.of_vector(evolution.readout, 2))
         self._gain = _gain_of_length(evolution)
         self._left = self._gain * length(self._start[0])
         first = math.floor(-math.log2(evolution.fastest)) - 2

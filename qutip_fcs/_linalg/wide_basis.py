@@ -1,6 +1,7 @@
 """A generator on an orthonormal basis, all in double-double precision.
 
 In double precision, frequencies of 1e7 times the rates would leave nine digits of the rates.
+The inner product is tr(X Y), in which a Hamiltonian only turns: projected, it makes no mode grow.
 """
 
 import math
@@ -31,6 +32,7 @@ class WideBasis:
             self.room //= 2
         _memory.require(32.0 * size * self.room, f"a Krylov basis for {size:,} unknowns")
         self.dimension = 0
+        self._weights = np.where(np.arange(size) < generator.singles, 1.0, 2.0)
         self._basis, self._images = np.empty((2, 2, self.room, size))
         self._small = np.zeros((2, self.room, self.room))
         probes = np.random.default_rng(1984).standard_normal((_PROBES, size)) / math.sqrt(_PROBES)
@@ -46,6 +48,9 @@ class WideBasis:
         """The generator on rows of coordinates: row j holds those of the image of vector j."""
         return self._small[:, : self.dimension, : self.dimension]
 
+    def coordinates(self, x: Parts) -> Parts:
+        return parts.times_vector(self.basis, self._weights * x)
+
     def _less(self, x: Parts, coordinates: Parts) -> Parts:
         return parts.add(x, parts.product(coordinates[:, None], self.basis)[:, 0], -1.0)
 
@@ -56,20 +61,20 @@ class WideBasis:
             return False
         for sweep in range(_MOST_SWEEPS):
             # The first sweep only has to remove the bulk.
-            rough = parts.exactly(self.basis[0] @ x[0], 2)
-            x = self._less(x, parts.times_vector(self.basis, x) if sweep else rough)
+            rough = parts.exactly(self.basis[0] @ (self._weights * x[0]), 2)
+            x = self._less(x, self.coordinates(x) if sweep else rough)
             before, size = size, length(x[0])
             if size <= 16 * EPS**2 * first:
                 return False
             if sweep and size > before / 2:
                 break
         zero = np.zeros_like(x)
-        x = parts.add(zero, x, 1 / size)
-        x = parts.add(zero, x, (3 - Fraction(dot(Wide(*x), Wide(*x)))) / 2)
+        x = parts.add(zero, x, 1 / length(np.sqrt(self._weights) * x[0]))
+        x = parts.add(zero, x, (3 - Fraction(dot(Wide(*x), Wide(*self._weights * x)))) / 2)
         image, j = parts.of_vector(self._generator.apply_wide(Wide(*x)), 2), self.dimension
         self._basis[:, j], self._images[:, j], self.dimension = x, image, j + 1
-        self._small[:, j, : j + 1] = parts.times_vector(self.basis, image)
-        self._small[:, :j, j] = parts.times_vector(self._images[:, :j], x)
+        self._small[:, j, : j + 1] = self.coordinates(image)
+        self._small[:, :j, j] = parts.times_vector(self._images[:, :j], self._weights * x)
         for sketch, vector in zip(self._sketches, (x, image), strict=True):
             sketch[:, j] = parts.times_vector(self._probes, vector)
         return True

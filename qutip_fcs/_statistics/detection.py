@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.deep_refinement import refined_deeply
 from .._linalg.derived import Combination
 from .._linalg.drazin import Drazin
 from .._linalg.entrywise import length
@@ -19,12 +20,8 @@ from .._linalg.wide import Vector, Wide, combine, head_sum, narrow, widen
 from .._typing import EPS, Array
 from .counters import Signal
 
-# Each cycle of refinement reaches about 30 digits further down, in at most so many solves.
-_CYCLES, _SOLVES = 12, 8
 # What the first solve of a cycle gains, which is often the only one, and what later ones gain.
 _FIRST_REDUCTION, _REDUCTION = 1e-3, 1e-8
-# Refinement has ended when the change in a cycle is above this share of that in the one before.
-_STALLED = 1e-3
 # A mean is zero unless it is this many times its error, which may then be one sample of noise.
 _RESOLVED = 30
 # Samples of the rounding of a ready-made generator, and the factor that covers a lucky draw.
@@ -82,42 +79,38 @@ def rough_state(drazin: Drazin) -> Steady:
     return Steady(state, stage.correction, drazin.uncertainty(1, stage) + EPS * length(state))
 
 
+class _Stationary:
+    """The equation of a steady state. `generator` is that of `drazin`, or close to it."""
+
+    def __init__(self, drazin: Drazin, generator: Generator, state: Wide) -> None:
+        self._drazin, self._generator, self._state = drazin, generator, state
+
+    def image(self, x: Wide) -> Vector:
+        # Rounding leaves a trace, which no solve removes.
+        return without_trace(self._generator, self._generator(x), self._state)
+
+    def solve(self, b: Wide, *, first: bool) -> Vector:
+        drazin, reduction = self._drazin, _FIRST_REDUCTION if first else _REDUCTION
+        step = drazin.improve(drazin.first_wide, b, None, reduction).correction
+        return without_trace(self._generator, widen(step), self._state)
+
+    def hidden(self, residual: Array) -> Array:
+        return length(residual) * self._drazin.conditioning.response
+
+
 def refined_state(
     drazin: Drazin, generator: Generator, accurate: Callable[[Steady], bool]
 ) -> Steady:
-    """Refine until the state is `accurate`, or no longer improves.
-
-    `generator` is that of `drazin`, or close to it. A residual that is computed afresh holds the
-    rounding of the large entries, which hides the small ones. So within a cycle it is updated.
-    """
-    head, x = generator.populations, widen(drazin.state())
-    blur, previous = drazin.leak * length(x.high), math.inf
-    for cycle in range(_CYCLES):
-        residual, first = combine([(-1.0, generator(x))]), 0.0
-        change: Vector = Wide.zeros(generator.size)
-        for solve in range(_SOLVES):
-            residual = without_trace(generator, residual, x)
-            reduction = _REDUCTION if solve else _FIRST_REDUCTION
-            stage = drazin.improve(drazin.first_wide, residual, None, reduction)
-            step = without_trace(generator, widen(stage.correction), x)
-            change, size = combine([(1.0, change), (1.0, step)]), length(stage.correction)
-            residual, first = combine([(1.0, residual), (-1.0, generator(step))]), first or size
-            # A residual that looks harmless may hide an error in the slow modes.
-            hidden = stage.residual * drazin.conditioning.response
-            better = combine([(1.0, x), (1.0, change)])
-            better = normalised(better, head_sum(better, head))
-            if size <= EPS**2 * first or accurate(Steady(better, _widened(step, hidden), 0.0)):
-                break
-        x, doubt = widen(better), _widened(change, hidden)
-        stalled = cycle > 1 and not length(doubt) < _STALLED * previous
-        if stalled or not first or accurate(Steady(x, doubt, 0.0)):
-            break
-        previous = length(doubt)
-    return Steady(x, doubt, blur)
-
-
-def _widened(sample: Vector, margin: Array) -> Array:
-    return np.asarray(narrow(sample) + np.copysign(margin, narrow(sample)))
+    """Refine until the state is `accurate`, or no longer improves."""
+    x = widen(drazin.state())
+    x = widen(normalised(x, head_sum(x, generator.populations)))
+    x, doubt = refined_deeply(
+        _Stationary(drazin, generator, x),
+        np.zeros(generator.size),
+        x,
+        lambda state, doubt: accurate(Steady(state, doubt, 0.0)),
+    )
+    return Steady(x, doubt, drazin.leak * length(x.high))
 
 
 def input_blur(drazin: Drazin) -> float:

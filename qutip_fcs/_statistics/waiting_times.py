@@ -1,113 +1,31 @@
 """The distribution of the time from one detected jump to the next."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ConvergenceError, ModelError
-from .._linalg.backend import Singular, Unsuitable
-from .._linalg.derived import NO_SHIFT, Tilted
+from .._errors import ModelError
+from .._linalg.derived import Tilted
 from .._linalg.drazin import Drazin
-from .._linalg.evolution import Evolution, trace_norm
+from .._linalg.evolution import Evolution, trace_norm, without_trace
 from .._linalg.exponential import evolve
-from .._linalg.linear import LinearSolver, Record
-from .._linalg.operator import Generator, Terms
-from .._linalg.wide import Vector, Wide, combine, head_sum, narrow, scaled, widen
-from .._linalg.wide_lu import WideLU
+from .._linalg.operator import Terms
+from .._linalg.wide import Vector, narrow
 from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import refuse_homodyne
 from .curves import STATE_SHARE, Curves, Found
 from .detection import Detection, Steady, changed, normalised
 from .tolerance import Estimated
-
-# What each solve gains, and the most solves for one integral.
-_REDUCTION, _SOLVES = 1e-8, 12
-# The integral of an error needs only this relative accuracy.
-_ROUGHLY = 0.1
-
-Solve = Callable[[Vector], Vector]
+from .waiting_moments import waiting_moments
 
 
 class Waits(NamedTuple):
     density: Estimated
     #: The mean and the variance.
     moments: Estimated
-
-
-class _Unsettled(Exception):
-    """Refinement with this solver does not converge."""
-
-
-def _solvers(drazin: Drazin, silent: Generator) -> Iterator[Callable[[], Solve]]:
-    """Yield ways to build an inverse of the evolution with no detection."""
-
-    def in_double() -> Solve:
-        settings = replace(drazin.settings, preconditioner=None, reuse_patience=None)
-        linear = LinearSolver(silent, settings, NO_SHIFT, Record())
-        return lambda b: linear.solve(narrow(b), _REDUCTION).x
-
-    def ignoring_detections() -> Solve:
-        return lambda b: drazin.linear.solve(narrow(b), _REDUCTION).x
-
-    def in_double_double() -> Solve:
-        return WideLU(silent, 0.0).solve
-
-    yield from (in_double, in_double_double, ignoring_detections)
-
-
-def _integral(
-    silent: Generator, solve: Solve, stop: Detection, x: Vector, rtol: float
-) -> tuple[Vector, float]:
-    """Return the integral of exp(silent t) x over all time, and the trace norm of its error.
-
-    If detections are rare, `silent` is nearly singular. But it maps the steady state to minus the
-    state after a detection, so that direction is solved for exactly, and the rest is refined.
-    """
-    total: Vector = Wide.zeros(silent.size)
-    residual, previous = widen(x), math.inf
-    for _ in range(_SOLVES):
-        step: Vector = Wide.zeros(silent.size)
-        for solved in (False, True):
-            if solved:
-                rest = widen(solve(scaled(residual, -1.0)))
-                step = combine([(1.0, step), (1.0, rest)])
-                residual = widen(combine([(1.0, residual), (1.0, silent(rest))]))
-            trace = head_sum(residual, silent.populations)
-            if not math.isfinite(trace):
-                raise _Unsettled
-            time = Fraction(trace) / Fraction(stop.mean)
-            step = combine([(1.0, step), (time, stop.steady.vector)])
-            residual = widen(combine([(1.0, residual), (-time, stop.after)]))
-        total, size = combine([(1.0, total), (1.0, step)]), trace_norm(silent, narrow(step))
-        if size <= rtol * trace_norm(silent, narrow(total)):
-            return total, size
-        if not size < previous / 2:
-            break
-        previous = size
-    raise _Unsettled
-
-
-def _moments(
-    silent: Generator, solve: Solve, stop: Detection, start: Vector, doubt: Array, rtol: float
-) -> Estimated:
-    head, of_steady = silent.populations, stop.mean_error / float(stop.mean) + EPS**2
-    traces, errors, inherited = [], [], 0.0
-    for _ in range(2):
-        start, error = _integral(silent, solve, stop, start, rtol)
-        doubt = narrow(_integral(silent, solve, stop, doubt, _ROUGHLY)[0])
-        traces.append(head_sum(start, head))
-        inherited += error / float(traces[-1]) + of_steady
-        errors.append(inherited * float(traces[-1]) + trace_norm(silent, doubt))
-    mean, variance = float(traces[0]), float(2 * traces[1] - traces[0] ** 2)
-    values = np.array([mean, variance])
-    return Estimated(
-        values, np.array([errors[0], 2 * (errors[1] + mean * errors[0])]) + EPS * values
-    )
 
 
 class _Waiting(Curves):
@@ -127,12 +45,17 @@ class _Waiting(Curves):
     def _detections(self, steady: Steady) -> list[Detection]:
         return [Detection(self.drazin.generator, signal, steady) for signal in self._signals]
 
+    def _start(self, seen: Detection) -> tuple[Vector, Array]:
+        """Return the state in which a wait starts, and a sample of its error."""
+        x, shift = normalised(seen.after, seen.mean), self._signals[1].apply(seen.steady.doubt)
+        return x, narrow(without_trace(self._silent, shift, narrow(x))) / float(seen.mean)
+
     def accurate(self, steady: Steady) -> bool:
         stop, start = self._detections(steady)
         if not (stop.mean and start.mean):
             return not any(seen.mean_error for seen in (stop, start) if not seen.mean)
         rate = abs(float(stop.mean))
-        relative = max(seen.error / abs(float(seen.mean)) for seen in (stop, start))
+        relative = trace_norm(self._silent, self._start(start)[1])
         # An error of the state is read at the full gain, or lasts for the longest relaxation time.
         lasting = rate * self.drazin.conditioning.inverse_norm
         leverage = max(stop.gain / rate, min(lasting, 1 / EPS) ** 2)
@@ -142,28 +65,10 @@ class _Waiting(Curves):
         for signal, name in zip(self._signals, ("current", "start"), strict=True):
             self.require_mean(signal, steady, name, "waiting times")
 
-    def _moments(self, silent: Generator, stop: Detection, x: Vector, doubt: Array) -> Estimated:
-        # The variance of a clock is a small difference, and it builds on the first integral.
-        rtol = max(STATE_SHARE**2 * self.rtol, EPS)
-        for build in _solvers(self.drazin, silent):
-            try:
-                with np.errstate(all="ignore"):
-                    return _moments(silent, build(), stop, x, doubt, rtol)
-            except (_Unsettled, Singular, Unsuitable, ConvergenceError) as error:
-                if isinstance(error, ConvergenceError) and self.drazin.settings.maxiter:
-                    raise
-        raise ConvergenceError(
-            "The mean waiting time did not converge: the time scales between detections are too "
-            "far apart for a model of this size. Use a smaller cutoff, or count more jumps."
-        )
-
     def compute(self, steady: Steady, change: Terms) -> Found:
         (stop, start), silent = self._detections(steady), changed(self._silent, change)
-        rate, x = float(start.mean), normalised(start.after, start.mean)
-        # The state after a detection is the steady state plus its fluctuation.
-        doubt = (start.doubt - start.mean_error / rate * narrow(start.fluctuation)) / rate
-        doubt += steady.doubt
-        moments = self._moments(silent, stop, x, doubt)
+        rate, (x, doubt) = float(start.mean), self._start(start)
+        moments = waiting_moments(self.drazin, silent, stop, x, doubt)
         mean, variance = moments.values
         evolution = Evolution(
             silent,
