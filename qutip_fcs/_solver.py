@@ -13,13 +13,22 @@ from ._requests import (
     all_counted,
     check_currents,
     checked_orders,
+    counters_at_any_rate,
     counters_of_each,
+    drazin_of,
     joint_counters,
     solve_cumulants,
     unpack_problem,
 )
 from ._results import WaitingTimes, handed_over
-from ._statistics import correlations, cumulants, large_deviations, spectra, waiting_times
+from ._statistics import (
+    correlations,
+    cumulants,
+    large_deviations,
+    rate_function,
+    spectra,
+    waiting_times,
+)
 from ._statistics.tolerance import Estimated
 
 
@@ -175,7 +184,7 @@ class FCSSolver:
             checked = check_currents(prepared.model, self._current if current is None else current)
             return solve_cumulants(prepared, checked, order, kind, began)
 
-    def drazin(self, X: Any) -> Any:
+    def drazin(self, X: Any, *, return_error: bool = False) -> Any:
         r"""Apply the Drazin inverse of the Liouvillian, without forming it.
 
         The result :math:`Y` solves :math:`\mathcal{L} Y = X - \rho_{ss} \operatorname{tr} X`, with
@@ -185,6 +194,8 @@ class FCSSolver:
         ----------
         X : Qobj or matrix
             Any operator, Hermitian or not, or its stacked form (``operator_to_vector``).
+        return_error : bool
+            If true, return ``(Y, errors)``, with an array that bounds the error of each entry.
 
         Returns
         -------
@@ -198,10 +209,8 @@ class FCSSolver:
         >>> solver.drazin(qutip.sigmaz()).diag().real.round(4).tolist()
         [-1.6667, 1.6667]
         """
-        model = self._prepared.model
         with _memory.explained():
-            result = self._prepared.apply_drazin(model.read_matrix(X, "X", unit=False))
-        return model.shaped_like(result, X)
+            return drazin_of(self._prepared, X, return_error)
 
     def _of_one(
         self, statistic: Callable[..., Estimated], current: Any, points: Any, name: str
@@ -359,7 +368,8 @@ class FCSSolver:
         Parameters
         ----------
         current : jump, list or Current
-            Jumps with a non-zero mean current.
+            Jumps with a non-zero mean current. Their overall rate cancels, so ``a`` serves for
+            ``sqrt(kappa) * a``; the ratios between several jumps do matter.
         taulist : list of float
             Delays, in any order and of either sign.
         return_error : bool
@@ -376,7 +386,10 @@ class FCSSolver:
         >>> abs(fcs.FCSSolver(atom).g2(atom.current, [0, 50])).round(6).tolist()
         [0.0, 1.0]
         """
-        found = self._of_one(correlations.g2, current, taulist, "taulist")
+        delays = real_list(taulist, "taulist")
+        with _memory.explained():
+            counters = counters_at_any_rate(self._prepared, current)
+            found = correlations.g2(self._prepared.drazin, counters, delays)
         return handed_over(found, return_error)
 
     def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
@@ -465,7 +478,7 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).rate_function(dot.current, [-1, 0, 1 / 12]).round(6).tolist()
         [inf, 0.1, 0.0]
         """
-        found = self._of_one(large_deviations.rate_function, current, jlist, "jlist")
+        found = self._of_one(rate_function.rate_function, current, jlist, "jlist")
         return handed_over(found, return_error)
 
     def __repr__(self) -> str:

@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 import qutip
 import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.special import xlogy
 
-from qutip_fcs import Current, FCSSolver, ModelError, gallery
+from qutip_fcs import AccuracyWarning, Current, FCSSolver, ModelError, gallery
 
 DOT = gallery.quantum_dot()
 
@@ -104,3 +106,121 @@ def test_a_chain_on_which_the_first_back_end_stalls():
     L, J = qutip.liouvillian(chain.system, chain.c_ops).full(), qutip.sprepost(c, c.dag()).full()
     expected = np.linalg.eigvals(L + np.expm1(fields[1]) * J).real.max()
     assert FCSSolver(chain).scgf(c, fields)[1] == pytest.approx(expected, rel=1e-8)
+
+
+def rate_equation(rates, method="auto"):
+    return FCSSolver.from_rates(rates - sp.diags_array(rates.sum(axis=0)), method=method)
+
+
+def assert_within(found, expected, rtol=1e-8):
+    values, errors = found
+    assert (abs(values - expected) <= 10 * errors + 4e-15 * np.abs(expected)).all()
+    assert (errors <= rtol * np.abs(expected)).all()
+
+
+def coherent(levels, photons):
+    a = qutip.destroy(levels)
+    return FCSSolver(0.5j * photons**0.5 * (a.dag() - a), [a]), a
+
+
+def test_a_coherent_cavity_is_poissonian():
+    solver, a = coherent(50, 9)
+    assert_within(solver.scgf(a, [-2], return_error=True), 9 * np.expm1([-2]))
+    solver, a = coherent(60, 9)
+    assert_within(solver.rate_function(a, [0], return_error=True), [9])
+
+
+def test_a_brighter_cavity_warns_and_the_remedy_works():
+    solver, a = coherent(64, 12)
+    with pytest.warns(AccuracyWarning, match="rounding of the model's own entries.*Displace"):
+        found = solver.rate_function(a, [0], return_error=True)
+    assert_within(found, [12], rtol=1e-2)
+    b, s = qutip.destroy(6), np.array([-30, -2, 1.0])
+    displaced = FCSSolver(None, [b])
+    assert_within(displaced.scgf(b + 30**0.5, s, return_error=True), 30 * np.expm1(s))
+    assert_within(displaced.rate_function(b + 30**0.5, [0], return_error=True), [30])
+
+
+@pytest.mark.parametrize("method", ["auto", "ilu"])
+def test_a_bounded_count_on_a_long_ladder(method):
+    a = qutip.destroy(150)
+    c_ops = [6**0.5 * a, 5**0.5 * a.dag()]
+    solver, net = FCSSolver(None, c_ops, method=method), Current(c_ops, [1, -1])
+    values, errors = solver.scgf(net, [-0.5, 7, 1e300], return_error=True)
+    assert (abs(values) <= errors).all()
+    assert (errors < 1e-12).all()
+    assert solver.rate_function(net, [-1, 0, 1e-9]).tolist() == [np.inf, 0, np.inf]
+
+
+@pytest.mark.parametrize("sites", [100, 2000])
+def test_a_drifting_chain(sites):
+    up, s = sp.eye_array(sites, k=-1), np.array([1.0, -1, 3])
+    diagonal = -np.array([1, *[1.1] * (sites - 2), 0.1])
+    expected = [
+        la.eigvalsh_tridiagonal(diagonal, np.full(sites - 1, np.sqrt(0.1 * np.exp(x))))[-1]
+        for x in s
+    ]
+    assert rate_equation(up + 0.1 * up.T).scgf(up, s) == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize(("steps", "method"), [(30, "auto"), (100, "auto"), (30, "ilu")])
+def test_a_clock_at_any_field(steps, method):
+    tick = sp.eye_array(steps, k=steps - 1)
+    solver = rate_equation(sp.eye_array(steps, k=-1) + tick, method)
+    s, x = np.array([1, -50, 2000]), np.array([0, 1e-3, 0.9, 2, 100])
+    assert_within(solver.scgf(tick, s, return_error=True), np.expm1(s / steps))
+    assert_within(solver.rate_function(tick, x / steps, return_error=True), xlogy(x, x) - x + 1)
+
+
+@pytest.mark.parametrize("as_liouvillian", [False, True])
+def test_the_fluctuation_theorem_against_a_strong_bias(as_liouvillian):
+    d, rare, j = qutip.destroy(2).full(), np.exp(-15), np.array([1e-3, 0.2, 3])
+    c_ops = [d.T, rare * d, d, rare * d.T]
+    with qutip.CoreOptions(auto_tidyup=False):
+        model = [qutip.liouvillian(None, list(map(qutip.Qobj, c_ops)))]
+    solver = FCSSolver(*(model if as_liouvillian else (None, c_ops)))
+    net = [(c_ops[2], 1), (c_ops[3], -1)]
+    if as_liouvillian:
+        # Its entries have rounded away most of the rare rates, which only a warning can say.
+        with pytest.warns(AccuracyWarning, match="Liouvillian's entries"):
+            found = solver.rate_function(net, -j, return_error=True)
+    else:
+        found = solver.rate_function(net, -j, return_error=True)
+    expected = solver.rate_function(net, j) + 60 * j
+    assert_within(found, expected, rtol=1e-2 if as_liouvillian else 1e-8)
+
+
+@pytest.mark.parametrize("gap", [35, 70, 80])
+def test_a_cold_level(method, gap):
+    d, rare, s = qutip.destroy(2).full(), np.exp(-gap), np.array([1, -3, 1e-3, gap])
+    solver, rise = FCSSolver(None, [d, np.exp(-gap / 2) * d.T], method=method), np.expm1(s)
+    expected = 2 * rare * rise / (1 + rare + np.sqrt((1 + rare) ** 2 + 4 * rare * rise))
+    assert_within(solver.scgf(d, s, return_error=True), expected)
+
+
+def test_a_limit_with_weights_of_both_signs():
+    # Each electron adds 1/2, so no count means no electron: the dot stays full, at a cost of 0.1.
+    solver, (out, into) = FCSSolver(DOT), DOT.c_ops[:2]
+    assert_within(solver.rate_function([(out, 1), (into, -0.5)], [0], return_error=True), [0.1])
+
+
+def test_an_impossible_current_in_a_basis_that_hides_it():
+    _, c_ops = hard_models.rotated(
+        np.random.default_rng(0), np.eye(2), [c.full() for c in DOT.c_ops[:2]]
+    )
+    with pytest.warns(AccuracyWarning, match="hides whether it is infinite"):
+        found = FCSSolver(None, c_ops).rate_function(Current(c_ops, [1, -1]), [0.1])
+    assert found.tolist() == [np.inf]
+
+
+def test_fields_too_small_for_an_eigenvalue():
+    s = np.array([1e-30, -1e-200])
+    assert_within(FCSSolver(DOT).scgf(DOT.current, s, return_error=True), s / 12)
+
+
+def test_a_dark_superposition():
+    e, g, h = (qutip.basis(3, k) for k in range(3))
+    drive, c_ops = e * (0.3 * g + 0.7 * h).dag(), [g * e.dag(), 0.9 * h * e.dag()]
+    values, errors = FCSSolver(drive + drive.dag(), c_ops).scgf(c_ops, [-3, 0.1], return_error=True)
+    assert (abs(values) <= errors).all()
+    assert (errors < 1e-14).all()

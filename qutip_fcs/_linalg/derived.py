@@ -59,7 +59,7 @@ def rescaled_term(
     factor: Scalar, operator: Operator, scaling: Scaling | None
 ) -> tuple[Scalar, Operator]:
     """Return a term in the scaled unknowns. The factor may lie far outside double precision."""
-    if scaling is None:
+    if scaling is None or scaling.is_identity:
         return factor, operator
     exact = Fraction(factor)
     power = (exact.numerator.bit_length() - exact.denominator.bit_length()) // 2
@@ -80,6 +80,9 @@ class Combination(Sum, _Derived):
 
     def elimination_order(self) -> Array:
         return self._base.elimination_order()
+
+    def states_of_unknowns(self) -> tuple[Array, Array]:
+        return self._base.states_of_unknowns()
 
 
 class Tilted(Combination):

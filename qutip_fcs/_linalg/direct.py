@@ -82,15 +82,20 @@ class _DenseLU(_Factorisation):
         return self._right_side_transposed(lapack.dgetrs(self._factors, self._pivots, b)[0])
 
 
-def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
-    """Estimate the entries of the factors and the seconds, from the graph's widest front."""
+def widest_front(matrix: sp.csr_array) -> float:
+    """Return the most unknowns at one distance from an end of the graph."""
     graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
     start = 0
     for _ in range(2):
         distance = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
         distance[~np.isfinite(distance)] = -1
         start = int(distance.argmax())
-    front, size = float(np.bincount(distance[distance >= 0].astype(int)).max()), matrix.shape[0]
+    return float(np.bincount(distance[distance >= 0].astype(int)).max())
+
+
+def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
+    """Estimate the entries of the factors and the seconds."""
+    front, size = widest_front(matrix), matrix.shape[0]
     entries = min(3 * front**2 + 12 * size * np.log2(front + 1), 2 * size * front, size**2)
     return float(entries), 2e-10 * min(front**3 * 4, size * front**2) + 5e-8 * entries
 

@@ -19,6 +19,7 @@ class Scaling:
     ) -> None:
         self.exponents = exponents
         self.classes = np.zeros_like(exponents) if classes is None else classes.astype(np.int64)
+        self.is_identity = not (exponents.any() or self.classes.any())
         self._states = states
 
     @property

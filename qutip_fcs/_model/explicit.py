@@ -90,7 +90,7 @@ class ExplicitGenerator(Restriction):
 
     def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
         change = matrix.copy()
-        change.data *= self.uncertainty * rng.standard_normal(change.nnz)
+        change.data *= max(self.uncertainty, EPS) * rng.standard_normal(change.nnz)
         return self._mended(change)
 
     def without(self, jumps: Sequence[Jump]) -> Terms:

@@ -1,130 +1,257 @@
-"""The scaled cumulant generating function θ(s), and its Legendre transform."""
+"""The scaled cumulant generating function θ(s): the leading eigenvalue of the tilted generator."""
 
 import math
 from collections.abc import Sequence
+from decimal import Context, Decimal
+from fractions import Fraction
+from functools import cache, cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.special import exprel
 
-from .._errors import AccuracyWarning, ModelError, warn
-from .._linalg.derived import Tilted
+from .._errors import ModelError, collected_warnings
+from .._linalg.cycles import has_positive_cycle
+from .._linalg.derived import rescaled_term
 from .._linalg.drazin import Drazin
-from .._linalg.eigenvalue import leading
-from .._typing import Array
+from .._linalg.eigenvalue import LARGEST, Leading, Start, for_eigenvalues, leading
+from .._linalg.operator import Terms
+from .._linalg.shifted import Effort
+from .._linalg.wide import Scalar
+from .._typing import EPS, Array
 from .counters import Counter
 from .cumulants import cumulants
+from .tolerance import ZERO, Estimated, attainable, warn_past_rtol
 
-# The largest |s| times weight. Beyond it the tilted rates span more than double precision.
-_STEEPEST = 30.0
+# Far fields are reached by doubling, from this s times weight on, as each guides the next scaling.
+_FIRST_STEP = 3.0
+# The Taylor series is used where its terms must fall by this factor each.
+_SERIES = 1e-6
+# One sample of the effect of rounded input can be small by chance.
+_ROUNDING_SAMPLES = 3
+# More digits than double-double has, even when 1 is taken from e^s at the smallest s that needs it.
+_DIGITS = Context(prec=80)
+# The largest exponent that a Decimal holds.
+_STEEPEST = 2e6
+_CAUSES = {
+    "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
+    "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
+    "liouvillian": "It is this sensitive to the rounding of the Liouvillian's entries. H and "
+    "`c_ops` determine it better.",
+    "solver": "The eigenvalue is too ill-conditioned there. Values nearer to the mean current are "
+    "better conditioned, and so is a displaced mode, counted as c + alpha.",
+}
+
+
+class Point(NamedTuple):
+    """θ at one s, without the s²/2 of a homodyne current's white noise."""
+
+    value: float
+    error: float
+    slope: float
+    #: The slope with no cancellation between the jumps.
+    activity: float
+    #: Up to this size the value is zero, as far as rounded inputs can say.
+    negligible: float
+    #: The binary logarithm of the left eigenvector's diagonal.
+    profile: Array
+    cause: str = _CAUSES["solver"]
 
 
 class Theta:
-    """θ(s) of one current. It remembers its values, which guide the search for the next."""
+    """θ(s) of one current. It remembers its points, which guide the search for the next."""
 
-    def __init__(self, drazin: Drazin, counters: Sequence[Counter]) -> None:
+    def __init__(self, drazin: Drazin, counters: Sequence[Counter], rtol: float) -> None:
         drazin.require_unique("large deviations")
-        self._drazin, self._counters = drazin, counters
-        (self.mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
-        generator, state = drazin.generator, drazin.state()
-        self._rates = [generator.trace(c.jump.apply(state)) for c in counters]
+        self._drazin, self._generator = drazin, drazin.generator
+        self._counters, self._rtol = counters, rtol
+        self._settings = for_eigenvalues(drazin.generator, drazin.settings)
+        self._rounding = cache(lambda operator, seed: operator.rounding(seed))
+        with collected_warnings():
+            (mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
         self.homodyne = any(c.homodyne for c in counters)
-        self.weight = (
-            0.0 if self.homodyne else max((abs(c.weights[0]) for c in counters), default=0.0)
+        self.weights = [abs(c.weights[0]) for c in counters if not c.homodyne]
+        state, flat = abs(drazin.state()), np.zeros(self._generator.populations)
+        activity = sum(c.strength * abs(c.weights[0]) * (c.jump.readout @ state) for c in counters)
+        self.points = {0.0: Point(0.0, 0.0, float(mean), float(activity), 0.0, flat)}
+
+    @cached_property
+    def _uncounted(self) -> Terms:
+        jumps = [c for c in self._counters if not c.homodyne]
+        missed = [(1 - Fraction(c.efficiency), c.jump) for c in jumps if c.efficiency < 1]
+        return [*self._generator.without([c.jump for c in jumps]), *missed]
+
+    def can_flow(self, sign: float) -> bool:
+        """Tell whether the count can run on for ever in this direction."""
+        counted = [(sign * c.weights[0], c.jump) for c in self._counters]
+        return self.homodyne or has_positive_cycle(
+            [(0.0, op) for _, op in self._uncounted] + counted
         )
-        #: Up to the white noise of a homodyne current.
-        self._known = {0.0: 0.0}
-        self._warned = False
-        largest = max((c.jump.readout.max() for c in counters), default=0.0)
-        self._dark = not self.homodyne and sum(map(abs, self._rates)) <= 1e-28 * largest
 
-    def _factors(self, s: float) -> list[float]:
-        if any(s * c.weights[0] > _STEEPEST and not c.homodyne for c in self._counters):
+    def _gains(self, s: float) -> Terms:
+        gains: Terms = []
+        for c in self._counters:
+            if c.homodyne:
+                gains.append((Fraction(c.strength) * Fraction(s), c.jump))
+            elif s * c.weights[0] > _STEEPEST:
+                raise OverflowError
+            else:
+                growth = _DIGITS.exp(_DIGITS.multiply(Decimal(s), Decimal(c.weights[0])))
+                gains.append((Fraction(c.efficiency) * Fraction(growth), c.jump))
+        return gains
+
+    def _start(self, s: float) -> Start:
+        """Extrapolate from the nearest points."""
+        drazin, points = self._drazin, self.points
+        # Much nearer to θ than the slowest mode is, a shift only makes the solves harder.
+        least = 1e-3 / (drazin.conditioning.inverse_norm or 1 / self._generator.rate)
+        effort = Effort.PATIENT if drazin.record.abandoned else Effort.QUICK
+        if math.isinf(s):
+            return Start(points[self._farthest(s)].value, least, points[0.0].profile, effort, None)
+        known = sorted(points, key=lambda k: abs(k - s))
+        nearest, step = points[known[0]], s - known[0]
+        profile, curvature, growth = nearest.profile, self.noise - self.homodyne, 0.0
+        other = next((k for k in known[1:] if abs(step) / 4 <= abs(k - known[0]) < math.inf), None)
+        if other is not None:
+            span, second = known[0] - other, points[other]
+            profile = profile + (profile - second.profile) * step / span
+            curvature = (nearest.slope - second.slope) / span
+            if nearest.slope * second.slope > 0 and self.weights:
+                growth = math.log(nearest.slope / second.slope) / span
+                growth = min(growth * step, max(self.weights) * abs(step))
+        guess = nearest.value + nearest.slope * step * float(exprel(growth))
+        margin = min(abs(curvature) * step**2, 2 * nearest.activity * abs(step))
+        if growth:
+            margin = 0.3 * abs(nearest.slope * step * (exprel(growth) - 1))
+        slight = points[0.0].activity * abs(s) < 0.05 * self._generator.rate
+        iterative = self._settings.method != "direct" and not drazin.linear.inverse.exact
+        inverse = drazin.linear.inverse if slight and iterative else None
+        return Start(guess, max(margin, least, 1e-6 * abs(guess)), profile, effort, inverse)
+
+    def _input_error(self, terms: Terms, found: Leading) -> float:
+        """Estimate the effect of the rounding of the user's operators, from a few samples."""
+        samples: list[Scalar] = [Fraction(0)] * _ROUNDING_SAMPLES
+        for seed, (factor, operator) in product(range(_ROUNDING_SAMPLES), terms):
+            for share, change in self._rounding(operator, seed) if factor else []:
+                size, scaled = rescaled_term(
+                    Fraction(factor) * Fraction(share), change, found.scaling
+                )
+                samples[seed] += size * found.pair.expectation(scaled)
+        return math.hypot(*samples) / math.sqrt(len(samples))
+
+    def _eigenvalue(self, s: float) -> Point:
+        gains = self._gains(s)
+        terms = [*self._uncounted, *gains]
+        found = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
+        pair, slopes, gross = found.pair, [], 0.0
+        for c, (factor, jump) in zip(self._counters, gains, strict=True):
+            strength, scaled = rescaled_term(
+                c.strength if c.homodyne else factor, jump, found.scaling
+            )
+            slopes.append(c.weights[0] * float(strength * pair.expectation(scaled)))
+            gross += abs(slopes[-1]) * (
+                abs(s) if c.homodyne else min(abs(s), 1 / abs(c.weights[0]))
+            )
+        rounding = self._input_error(terms, found)
+        error = found.error + rounding + EPS * abs(pair.value)
+        negligible = ZERO * max(gross, pair.magnitude if abs(pair.value) <= error else 0.0)
+        cause = "liouvillian" if self._generator.uncertainty else "input"
+        return Point(
+            pair.value,
+            error if math.isfinite(error) else math.inf,
+            sum(slopes),
+            sum(map(abs, slopes)),
+            negligible,
+            found.profile,
+            _CAUSES[cause if rounding > found.error else "solver"],
+        )
+
+    def _series(self, s: float) -> Point | None:
+        """Return the Taylor series where it surely holds: θ may drown in rounding there."""
+        fastest = sum(abs(c.weights[0]) * c.jump.readout.max() for c in self._counters)
+        ratio = abs(s) * (fastest * self._drazin.conditioning.inverse_norm + sum(self.weights))
+        if ratio > _SERIES:
+            return None
+        zero, noise = self.points[0.0], self.noise - self.homodyne
+        error = abs(s) * (self.errors[0] + abs(s) * (self.errors[1] + ratio * abs(noise)))
+        return zero._replace(
+            value=s * (zero.slope + s * noise / 2),
+            error=error + ratio**2 * abs(s) * zero.activity,
+            slope=zero.slope + s * noise,
+            negligible=ZERO * abs(s) * zero.activity,
+        )
+
+    def _farthest(self, s: float) -> float:
+        """Return the known field that is farthest on the way to `s`."""
+        return max((k for k in self.points if min(0, s) <= k <= max(0, s)), key=abs)
+
+    def _is_limit(self, s: float) -> bool:
+        """Tell whether θ has settled at `s`, as it does where the count cannot flow."""
+        point = self(s)
+        flat = abs(point.slope * s) <= max(
+            point.error, self._rtol * abs(point.value), point.negligible
+        )
+        faded = abs(s) * min(self.weights) > -math.log(EPS)
+        return flat and faded and not self.can_flow(math.copysign(1.0, s))
+
+    def _reach(self, s: float) -> Point:
+        series = self._series(s)
+        if series and series.error <= self._rtol * abs(series.value):
+            return series
+        all_vanish = math.isinf(s) and all(s * c.weights[0] < 0 for c in self._counters)
+        while self.weights and not all_vanish:
+            last = self._farthest(s)
+            field = last + math.copysign(max(abs(last), _FIRST_STEP / max(self.weights)), s)
+            if abs(s) <= abs(field):
+                break
+            if self._is_limit(field):
+                point = self(field)
+                return point._replace(error=point.error + abs(point.slope * field), slope=0.0)
+        point = self._eigenvalue(s)
+        return series if series and series.error < point.error else point
+
+    def __call__(self, s: float) -> Point:
+        if s not in self.points:
+            self.points[s] = self._reach(s) if self._counters else self.points[0.0]
+        return self.points[s]
+
+
+def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:
+    rtol = drazin.settings.rtol
+    theta, points = Theta(drazin, counters, 0.1 * rtol), {}
+    for s in sorted(slist.tolist(), key=abs):
+        try:
+            points[s] = theta(s)
+        except OverflowError:
             raise ModelError(
-                f"`slist` must keep s times each weight below {_STEEPEST:g}, got s = {s:g} with a "
-                f"weight of {self.weight:g}. s is in units of one over the weight."
-            )
-        return [
-            c.strength * (s * c.weights[0] if c.homodyne else math.expm1(s * c.weights[0]))
-            for c in self._counters
-        ]
-
-    def _guess(self, s: float, poisson: float, size: float) -> tuple[float, float]:
-        """Return a guess and its likely error, from the two nearest values."""
-        near = sorted((k for k in self._known if math.isfinite(k)), key=lambda k: abs(k - s))[:2]
-        if len(near) < 2 or not math.isfinite(s) or abs(s - near[0]) > 3 * abs(near[0] - near[1]):
-            return poisson, 0.5 * size
-        (a, b), known = near, self._known
-        rise = (known[a] - known[b]) * (s - a) / (a - b)
-        return known[a] + rise, 0.5 * abs(rise) + 0.02 * size
-
-    def _eigenvalue(self, s: float) -> float:
-        generator, rtol = self._drazin.generator, self._drazin.settings.rtol
-        terms = list(zip(self._factors(s), (c.jump for c in self._counters), strict=True))
-        parts = [f * rate for (f, _), rate in zip(terms, self._rates, strict=True)]
-        gross = sum(map(abs, parts))
-        # Where θ passes through zero, `rtol` refers to this instead.
-        least = 1e-3 * (gross + s * s if self.homodyne else min(gross, sum(map(abs, self._rates))))
-        if self._dark:
-            least = 1e-6 * generator.rate
-        guess = self._guess(s, sum(parts), max(gross, 100 * least))
-        pair = leading(Tilted(generator, terms), self._drazin.settings, *guess, least)
-        if pair.error <= rtol * max(abs(pair.value), least):
-            return pair.value
-        # Very near s = 0 the eigenvalue drowns in rounding, but its vector does not.
-        value = sum(f * generator.trace(j.apply(pair.vector)) for f, j in terms)
-        value /= generator.trace(pair.vector)
-        if self._drazin.conditioning.number * 1e-15 > rtol and not self._warned:
-            self._warned = True
-            warn(
-                f"θ({s:g}) has an error of up to {pair.error:.1e}, above `rtol` = {rtol:g} of it: "
-                "rounding limits it, as the model's time scales are far apart.",
-                AccuracyWarning,
-            )
-        return float(value)
-
-    def __call__(self, s: float) -> float:
-        if s not in self._known:
-            self._known[s] = self._eigenvalue(s) if self._counters else 0.0
-        return self._known[s] + (s * s / 2 if self.homodyne else 0.0)
+                f"`slist` must keep θ(s) below {LARGEST:g}, got s = {s:g}. Note that s is in units "
+                "of one over the weights."
+            ) from None
+        drazin.settings.progress("Large deviations", len(points) / len(slist))
+    values, errors, negligible = (
+        np.array([getattr(points[s], name) for s in slist.tolist()], float)
+        for name in ("value", "error", "negligible")
+    )
+    if theta.homodyne:
+        values, errors = values + slist**2 / 2, errors + EPS * slist**2
+    report("θ({})", slist, Estimated(values, errors), negligible, list(points.values()), drazin)
+    return Estimated(values, errors)
 
 
-def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Array:
-    theta, values = Theta(drazin, counters), np.empty(len(slist))
-    for done, k in enumerate(np.argsort(abs(slist)), 1):
-        values[k] = theta(float(slist[k]))
-        drazin.settings.progress("Large deviations", done / len(slist))
-    return values
-
-
-def _legendre(theta: Theta, signs: set[bool], j: float) -> float:
-    """Maximise s j - θ(s), which is concave, and zero at s = 0."""
-    offset = j - theta.mean
-    if abs(offset) <= theta.errors[0]:
-        return 0.0
-    one_way = not theta.homodyne and len(signs) == 1
-    if theta.noise <= theta.errors[1] or (one_way and j and (j > 0) not in signs):
-        return math.inf
-    if one_way and not j:
-        return -theta(math.copysign(math.inf, offset))
-    limit = _STEEPEST / theta.weight if theta.weight else math.inf
-
-    def loss(s: float) -> float:
-        return theta(s) - s * j
-
-    points = [0.0, math.copysign(min(abs(offset) / theta.noise, limit / 30), offset)]
-    while loss(points[-1]) < loss(points[-2]):
-        if abs(points[-1]) >= limit:
-            a, b, c = (theta(s) for s in points[-3:])
-            slopes = (b - a) / (points[-2] - points[-3]), (c - b) / (points[-1] - points[-2])
-            if abs(slopes[1] - slopes[0]) > 0.1 * abs(j - slopes[1]):
-                raise ModelError(f"`jlist` must be within reach of the counting field, got {j:g}.")
-            return math.inf
-        points.append(math.copysign(min(2.5 * abs(points[-1]), limit), offset))
-    bounds = sorted([points[max(len(points) - 3, 0)], points[-1]])
-    precision = {"xatol": 1e-7 * (bounds[1] - bounds[0])}
-    return max(-float(minimize_scalar(loss, bounds=bounds, options=precision).fun), 0.0)
-
-
-def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Array:
-    theta, signs = Theta(drazin, counters), {c.weights[0] > 0 for c in counters}
-    return np.array([_legendre(theta, signs, float(j)) for j in jlist])
+def report(
+    what: str,
+    where: Array,
+    found: Estimated,
+    negligible: Array,
+    points: list[Point],
+    drazin: Drazin,
+) -> None:
+    """Warn of values that neither meet `rtol` nor are zero, with the cause of the worst point."""
+    sizes = np.where(
+        np.maximum(abs(found.values), found.errors) <= negligible, np.inf, abs(found.values)
+    )
+    if points:
+        worst = max(points, key=lambda p: p.error / (abs(p.value) + p.negligible + p.error or 1.0))
+        rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
+        warn_past_rtol(what, where, found.errors, sizes, rtol, worst.cause)
