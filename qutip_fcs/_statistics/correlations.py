@@ -8,13 +8,13 @@ import numpy as np
 from .._linalg.drazin import Drazin
 from .._linalg.evolution import Evolution, reading, trace_norm
 from .._linalg.exponential import evolve
-from .._linalg.operator import Generator, Terms
+from .._linalg.operator import Generator
 from .._linalg.wide import narrow
 from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import refuse_homodyne
 from .curves import STATE_SHARE, Curves, Found
-from .detection import Detection, Steady, changed, is_zero, normalised
+from .detection import Detection, Steady, is_zero, normalised, rounded_anew
 from .tolerance import ZERO, Estimated
 
 
@@ -29,12 +29,12 @@ class _TwoTimes(Curves, ABC):
     @abstractmethod
     def _curve(self, generator: Generator, seen: Detection) -> Found: ...
 
-    def compute(self, steady: Steady, change: Terms) -> Found:
+    def compute(self, steady: Steady, seed: int | None) -> Found:
         drazin, seen = self.drazin, self.detection(steady)
         if drazin.leak:
             terms = abs(float(seen.mean)) + seen.gain
             drazin.check_source(seen.fluctuation, terms)
-        return self._curve(changed(drazin.generator, change), seen)
+        return self._curve(rounded_anew(drazin.generator, seed), seen)
 
 
 class _Correlation(_TwoTimes):
@@ -44,26 +44,34 @@ class _Correlation(_TwoTimes):
 
     def _rounding(self, seen: Detection) -> float:
         """Return the size below which the curve is zero, as far as the inputs can say."""
+        if not self._homodyne:
+            return 0.0
         terms = float(self.signal.readout @ abs(narrow(seen.after))) + seen.gross**2
         # The quadratures of the vacuum have no terms at all, beside their white noise.
-        return ZERO * (max(terms, EPS * seen.gain**2) if self._homodyne else seen.gross**2)
+        return ZERO * max(terms, EPS**2 * seen.gain**2)
 
     def _floor(self, seen: Detection) -> float:
         if not self._homodyne:
             return seen.gross**2
         return max(abs(float(reading(seen.readout, seen.fluctuation))), self._rounding(seen))
 
+    def _bound(self, seen: Detection) -> float:
+        """Bound the curve at all times."""
+        return seen.gain * (
+            trace_norm(self.drazin.generator, narrow(seen.fluctuation)) + seen.error
+        )
+
     def accurate(self, steady: Steady) -> bool:
         seen = self.detection(steady)
-        return seen.gain * seen.error <= STATE_SHARE * self.rtol * self._floor(seen)
+        goal = STATE_SHARE * self.rtol * self._floor(seen)
+        return seen.gain * seen.error <= goal or self._bound(seen) <= self._rounding(seen)
 
     def _curve(self, generator: Generator, seen: Detection) -> Found:
-        floor, x = self._floor(seen), seen.fluctuation
-        if not floor or (not self._homodyne and is_zero(seen.gross, seen.mean_error)):
-            # A dark state: the curve is zero, up to what is left of the state's error.
-            error = seen.gain * (trace_norm(generator, narrow(x)) + seen.error)
+        floor, x, bound = self._floor(seen), seen.fluctuation, self._bound(seen)
+        dark = not self._homodyne and is_zero(seen.gross, seen.mean_error)
+        if dark or not floor or bound <= self._rounding(seen):
             zeros = np.zeros(len(self.times))
-            return Found(zeros, zeros + error, zeros + error / self.rtol, zeros)
+            return Found(zeros, zeros + bound, zeros + np.inf, zeros)
         evolution = Evolution(
             generator,
             seen.readout,
@@ -80,9 +88,10 @@ class _Correlation(_TwoTimes):
             lifetime=self.drazin.conditioning.inverse_norm,
         )
         curve = evolve(evolution, self.drazin.settings, self.times)
-        sizes = np.maximum(evolution.sizes(curve), self._rounding(seen) / self.rtol)
         # The products of weights and efficiencies are rounded.
-        errors = curve.errors + 2 * EPS * abs(curve.values)
+        errors, sizes = curve.errors + 2 * EPS * abs(curve.values), evolution.sizes(curve)
+        if (abs(curve.values) + errors <= self._rounding(seen)).all():
+            errors, sizes = errors + abs(curve.values), sizes + np.inf
         moved = seen.gain * self.detection(self.with_input_error(seen.steady)).error
         return Found(curve.values, errors, sizes, moved + self.input_drift(evolution))
 

@@ -9,20 +9,19 @@ import numpy as np
 from .._errors import ModelError
 from .._linalg.drazin import Drazin
 from .._linalg.evolution import Evolution
-from .._linalg.operator import Terms
 from .._linalg.wide import narrow
 from .._typing import EPS, Array
 from .counters import Signal
 from .detection import (
     SAMPLE_MARGIN,
+    SAMPLES,
     Detection,
     Steady,
-    changed,
     input_blur,
     is_zero,
     refined_state,
     rough_state,
-    roundings,
+    rounded_anew,
 )
 from .tolerance import attainable, warn_past_rtol
 
@@ -37,7 +36,7 @@ _ROUGH = 128
 class Found(NamedTuple):
     values: Array
     errors: Array
-    #: What the errors are measured against.
+    #: What the errors are measured against; infinite for a curve that is zero within rounding.
     sizes: Array
     #: The further error from the rounding of a ready-made generator.
     of_input: Array
@@ -56,15 +55,15 @@ class Curves(ABC):
         """Tell whether the error of this steady state is negligible."""
 
     @abstractmethod
-    def compute(self, steady: Steady, change: Terms) -> Found:
-        """Return the statistic of the generator plus `change`, with a bound for `of_input`."""
+    def compute(self, steady: Steady, seed: int | None) -> Found:
+        """Return the statistic with a bound for `of_input`, or for the rounding `seed`."""
 
     def check(self, steady: Steady) -> None:  # noqa: B027
         """Raise if the statistic has no meaning in this state."""
 
     def _bounded(self, steady: Steady) -> Found:
         self.check(steady)
-        found = self.compute(steady, [])
+        found = self.compute(steady, None)
         return found if self.uncertainty else found._replace(of_input=np.zeros_like(found.errors))
 
     def run(self, *, try_rough: bool) -> Found:
@@ -77,18 +76,19 @@ class Curves(ABC):
                 if (errors <= _BOUND_SHARE * self.rtol * found.sizes).all():
                     return found
         found = self._bounded(refined_state(drazin, drazin.generator, self.accurate))
-        if (found.of_input <= _BOUND_SHARE * self.rtol * found.sizes).all():
+        sizes = np.where(np.isinf(found.sizes), found.errors, found.sizes)
+        if (found.of_input <= _BOUND_SHARE * self.rtol * sizes).all():
             return found
         shifts = [self.compute(*sample).values - found.values for sample in self._samples]
         return found._replace(of_input=SAMPLE_MARGIN * np.abs(shifts).max(axis=0))
 
     @cached_property
-    def _samples(self) -> list[tuple[Steady, Terms]]:
+    def _samples(self) -> list[tuple[Steady, int]]:
         """Other roundings of a ready-made generator, with their steady states."""
         drazin, generator = self.drazin, self.drazin.generator
         return [
-            (refined_state(drazin, changed(generator, change), self.accurate), change)
-            for change in roundings(generator)
+            (refined_state(drazin, rounded_anew(generator, seed), self.accurate), seed)
+            for seed in range(SAMPLES)
         ]
 
     def with_input_error(self, steady: Steady) -> Steady:
@@ -129,5 +129,8 @@ class Curves(ABC):
         elif self.drazin.leak:
             cause = "Rounding mixes in the model's other steady states: restrict it to one sector."
         else:
-            cause = "Rounding limits it, as the model's rates or populations are far apart."
+            cause = (
+                "The model's rates, frequencies or populations are too far apart for its size: "
+                "a smaller cutoff or a rotating frame may help."
+            )
         warn_past_rtol(what, points, errors, found.sizes, rtol, cause)

@@ -4,7 +4,7 @@ At weak drive a curve is read from entries that are 1e-40 of the steady state, o
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ import numpy as np
 from .._linalg.deep_refinement import refined_deeply
 from .._linalg.derived import Combination
 from .._linalg.drazin import Drazin
-from .._linalg.entrywise import length
+from .._linalg.entrywise import UNDERFLOW, length
 from .._linalg.evolution import gain_of, trace_norm, without_trace
-from .._linalg.operator import Generator, Matrix, Terms
+from .._linalg.operator import Generator, Matrix
 from .._linalg.wide import Vector, Wide, combine, head_sum, narrow, widen
 from .._typing import EPS, Array
 from .counters import Signal
@@ -25,7 +25,7 @@ _FIRST_REDUCTION, _REDUCTION = 1e-3, 1e-8
 # A mean is zero unless it is this many times its error, which may then be one sample of noise.
 _RESOLVED = 30
 # Samples of the rounding of a ready-made generator, and the factor that covers a lucky draw.
-_SAMPLES, SAMPLE_MARGIN = 3, 4
+SAMPLES, SAMPLE_MARGIN = 3, 4
 
 
 class Steady(NamedTuple):
@@ -44,14 +44,15 @@ class Detection:
         images = [(factor, jump(state)) for factor, jump in signal.terms]
         #: The state after a detection, whose trace is the mean.
         self.after = combine(images or [(0.0, state)])
-        self.mean = head_sum(self.after, head)
+        mean = head_sum(self.after, head)
+        self.mean = mean if abs(mean) > UNDERFLOW / EPS else 0.0
         #: The mean with no weight cancelling another.
         self.gross = sum(abs(float(f) * float(head_sum(image, head))) for f, image in images)
         precision = EPS**2 if isinstance(state, Wide) else EPS
         self.mean_error = float(
             signal.readout @ (abs(steady.doubt) + precision * abs(narrow(state)))
         )
-        self.mean_error += length(signal.readout) * steady.blur
+        self.mean_error += length(signal.readout) * steady.blur + abs(float(mean - self.mean))
         #: `after` less its stationary part, a sample of its error, and a bound on any more.
         self.fluctuation = without_trace(generator, self.after, state)
         shift = narrow(without_trace(generator, signal.apply(steady.doubt), narrow(state)))
@@ -120,12 +121,9 @@ def input_blur(drazin: Drazin) -> float:
     return SAMPLE_MARGIN * generator.uncertainty * drazin.conditioning.inverse_norm * terms
 
 
-def roundings(generator: Generator) -> Iterator[Terms]:
-    """Yield changes of a ready-made generator within its rounding."""
-    rng = np.random.default_rng(2008)
-    for _ in range(_SAMPLES):
-        yield [(1.0, Matrix(generator.perturbation(rng)))]
-
-
-def changed(generator: Generator, change: Terms) -> Generator:
-    return Combination(generator, [(1.0, generator), *change]) if change else generator
+def rounded_anew(generator: Generator, seed: int | None) -> Generator:
+    """Return a ready-made generator with another rounding of its entries, if there is a seed."""
+    if seed is None:
+        return generator
+    change = Matrix(generator.perturbation(np.random.default_rng(seed)))
+    return Combination(generator, [(1.0, generator), (1.0, change)])

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import ModelError
-from .._linalg.derived import Tilted
+from .._linalg.derived import Combination, Tilted
 from .._linalg.drazin import Drazin
 from .._linalg.evolution import Evolution, trace_norm, without_trace
 from .._linalg.exponential import evolve
-from .._linalg.operator import Terms
+from .._linalg.operator import Generator
 from .._linalg.wide import Vector, narrow
 from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import refuse_homodyne
 from .curves import STATE_SHARE, Curves, Found
-from .detection import Detection, Steady, changed, normalised
+from .detection import Detection, Steady, normalised
 from .tolerance import Estimated
 from .waiting_moments import waiting_moments
 
@@ -65,8 +65,16 @@ class _Waiting(Curves):
         for signal, name in zip(self._signals, ("current", "start"), strict=True):
             self.require_mean(signal, steady, name, "waiting times")
 
-    def compute(self, steady: Steady, change: Terms) -> Found:
-        (stop, start), silent = self._detections(steady), changed(self._silent, change)
+    def _rounded_anew(self, seed: int | None) -> Generator:
+        """A counted rate that was removed is gone in any rounding, so only the rest changes."""
+        silent = self._silent
+        if seed is None:
+            return silent
+        changes = [(f * g, change) for f, part in silent.terms for g, change in part.rounding(seed)]
+        return Combination(silent, [*silent.terms, *changes])
+
+    def compute(self, steady: Steady, seed: int | None) -> Found:
+        (stop, start), silent = self._detections(steady), self._rounded_anew(seed)
         rate, (x, doubt) = float(start.mean), self._start(start)
         moments = waiting_moments(self.drazin, silent, stop, x, doubt)
         mean, variance = moments.values
