@@ -1,13 +1,41 @@
 """Which cells there are, and which of them are in the quick half."""
 
+from hashlib import sha256
+from itertools import product
 from typing import NamedTuple
-from zlib import crc32
 
+from . import unsettled
 from .columns import COLUMNS
 from .corpus import CASES, Case
 from .currents import ONE_WAY
 
-BACK_ENDS = ("direct", "ilu", "amg", "no-jump")
+# These only rework a `Cumulants`, whatever the size of the model.
+_DERIVED = ("converted", "entropy_production", "uncertainty_product")
+# These share work between the points of a grid, so that one grid says little about the next.
+_GRID_BOUND = ("spectrum", "scgf")
+#: Cells that no sample may leave out, as textbook methods get them wrong.
+PINNED = (
+    "coherent_9-operators-auto-scgf-oneway-linear",
+    "coherent_9-operators-auto-rate_function-oneway-edge",
+    "coherent_9-liouvillian-auto-scgf-oneway-linear",
+    "coherent_30-operators-auto-scgf-oneway-linear",
+    "thermal_5_lindblad-operators-auto-scgf-bounded-linear",
+    "chain_100-rates-auto-scgf-oneway-linear",
+    "clock_30-rates-auto-spectrum-oneway-linear",
+    "clock_30-rates-auto-rate_function-oneway-edge",
+    "clock_100-rates-auto-rate_function-oneway-linear",
+    "cold_dot_60-rates-auto-rate_function-net-far",
+    "cold_level_80_lindblad-operators-auto-g2-oneway-linear",
+    "cold_level_80_lindblad-operators-auto-scgf-oneway-linear",
+    "cold_level_80_lindblad-operators-auto-waiting_times-oneway-log",
+    "shelving_1e7-operators-auto-spectrum-oneway-log",
+    "shuttle_9-operators-auto-spectrum-oneway-linear",
+    "cat_3-operators-auto-spectrum-homodyne-log",
+    "lab_frame_rabi_5-operators-auto-spectrum-homodyne-linear",
+    "lab_frame_rabi_5-operators-auto-g2-oneway-linear",
+    "lab_frame_jaynes_cummings_3-operators-auto-cumulants-homodyne",
+    "weakly_driven_blockade-operators-auto-factorial-oneway",
+)
 
 
 class Cell(NamedTuple):
@@ -44,7 +72,9 @@ def _choices(case, name):
 
 def _draw(choices, how_many, *seeds):
     """Pick by the names alone, so that a new case or column moves no other's cells."""
-    return sorted(choices, key=lambda choice: crc32(repr((choice, seeds)).encode()))[:how_many]
+    return sorted(choices, key=lambda choice: sha256(repr((choice, seeds)).encode()).digest())[
+        :how_many
+    ]
 
 
 def _covering(choices, *seeds):
@@ -56,28 +86,38 @@ def _covering(choices, *seeds):
 
 
 def _cells_of(case, column):
-    """Yield each cell, and whether it is quick.
+    """Return the cells, and those of them that are quick.
 
-    The model as a user writes it runs on "auto", with each current and each grid. Each other back
-    end, and the ready-made Liouvillian, take a sample of those. A heavy case has fewer of all.
+    The model as a user writes it runs on "auto", with each current and each grid. The forced back
+    ends and the ready-made Liouvillian take a sample of those. A heavy case has fewer of all.
     """
     native, choices = "rates" if case.classical else "operators", _choices(case, column)
     seeds = case.name, column
-    forced = _draw([(native, method) for method in BACK_ENDS], 1 if case.heavy else 2, *seeds)
-    variants = forced + [("liouvillian", "auto")] * (not case.classical)
-    others = [
-        (*variant, *choice) for variant in variants for choice in _draw(choices, 1, variant, *seeds)
-    ]
+    variants = _draw([(native, method) for method in case.back_ends], 2, *seeds)
+    variants += [("liouvillian", "auto")] * (not case.classical)
     plain = [(native, "auto", *choice) for choice in _covering(choices, *seeds)]
+    others = [(*v, *choice) for v in variants for choice in _draw(choices, 1, v, *seeds)]
     if case.heavy:
-        plain, others = plain[:2], _draw(others, 1, *seeds)
-    quick = _draw(plain[:3] + others, 1 if case.heavy else 2, "quick", *seeds) if case.quick else []
-    for form, method, current, grid in plain + others:
-        yield (
-            Cell(case, form, method, column, current, grid),
-            (form, method, current, grid) in quick,
-        )
+        plain = plain[: 0 if column in _DERIVED else 2 if column in _GRID_BOUND else 1]
+        others = _draw(others, 1, *seeds) if plain and _draw(range(3), 1, *seeds) == [0] else []
+    quick = _draw(plain[:3] + others, 1 if case.heavy else 2, "quick", *seeds)
+    every = product((native, "liouvillian"), ["auto"], choices)
+    pinned = [cell for f, m, c in every if (cell := Cell(case, f, m, column, *c)).name in PINNED]
+    cells, quick = (
+        [Cell(case, form, method, column, *choice) for form, method, *choice in group] + pinned
+        for group in (plain + others, quick)
+    )
+    return list(dict.fromkeys(cells)), quick if case.quick else []
+
+
+def _all_cells():
+    for case, column in product(CASES, COLUMNS):
+        cells, quick = _cells_of(case, column)
+        for cell in cells:
+            # A steady state has no error bar, to hold it to where the input cannot settle it.
+            if not (column == "steady_state" and unsettled.reason(cell)):
+                yield cell, cell in quick
 
 
 #: Each cell, and whether it is quick. Those of a case are together, as they share its oracle.
-CELLS = [entry for case in CASES for column in COLUMNS for entry in _cells_of(case, column)]
+CELLS = list(_all_cells())

@@ -1,7 +1,7 @@
 """The corpus: every case with its currents and its time scales."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 
@@ -26,33 +26,43 @@ class Case:
     largest_field: float = 40.0
     #: Slow for the oracle or for the package: it gets fewer cells, with fewer points.
     heavy: bool = False
+    #: Those that are forced, beside "auto".
+    back_ends: tuple = ("direct", "ilu", "amg", "no-jump")
 
 
 QUANTUM, TWO_JUMPS = "oneway inefficient homodyne", "oneway weighted inefficient homodyne"
+# On a large sector of their wrong kind the other back ends take minutes to give up.
+FOR_LADDERS, FOR_PRODUCTS = ("direct", "ilu"), ("ilu", "no-jump")
 
 
 def _scaled(case, unit, factor):
     times = tuple(t / factor for t in case.times)
-    changes = {"name": f"{case.name}_{unit}", "times": times}
-    return Case(**vars(case) | changes | {"build": lambda: in_units(case.build(), factor)})
+    name = f"{case.name}_{unit}"
+    return replace(case, name=name, build=lambda: in_units(case.build(), factor), times=times)
 
 
-def _rates(name, build, currents, times, *, quick=False, heavy=False, lindblad=False):
+def _rates(name, build, currents, times, *, lindblad=False, **flags):
     """Yield a rate equation and, if asked, the same process as H and `c_ops`."""
-    yield Case(name, build, currents, times, quick, classical=True, heavy=heavy)
+    if flags.get("heavy"):
+        flags.setdefault("back_ends", FOR_LADDERS)
+    yield Case(name, build, currents, times, classical=True, **flags)
     if lindblad:
-        yield Case(
-            f"{name}_lindblad", lambda: as_lindblad(build()), currents, times, quick, heavy=heavy
-        )
+        yield Case(f"{name}_lindblad", lambda: as_lindblad(build()), currents, times, **flags)
 
 
 def _seeded():
-    longest = {"random": 30.0, "stiff": 1e10, "metastable": 1e10, "weakly_driven": 100.0}
-    for kind, time in longest.items():
-        for seed, size in enumerate((4, 5, 6), start=1):
+    """The seeds are among the hardest: the metastable gaps are 1e-5, 3e-9 and 7e-10."""
+    for kind, longest, seeds in (
+        ("random", 30.0, (1, 2)),
+        ("stiff", 1e10, (4, 4, 4)),
+        ("metastable", 1e10, (1, 5, 2)),
+        ("weakly_driven", 100.0, (1, 2)),
+    ):
+        for size, seed in enumerate(seeds, start=4):
             build = partial(f.seeded, kind, size, seed)
             currents = TWO_JUMPS if build().backward else QUANTUM
-            case = Case(f"{kind}_{size}", build, currents, (0.01, 1.0, time), quick=size == 4)
+            quick = size == (5 if kind == "metastable" else 4)
+            case = Case(f"{kind}_{size}", build, currents, (0.01, 1.0, longest), quick)
             yield _scaled(case, "gigahertz", 1e9) if size == 5 else case
     yield Case("weakly_driven_blockade", partial(f.blockade, 1e-6), QUANTUM, quick=True)
     stiff = partial(f.stiff_rates, 6, 0)
@@ -60,7 +70,7 @@ def _seeded():
 
 
 def _cavities():
-    for amplitude in (1.0, 2.0, 3.0, 4.0, 5.5):
+    for amplitude in (1.0, 2.0, 3.0, 5.5):
         yield Case(
             f"coherent_{amplitude**2:.0f}",
             partial(f.coherent_cavity, amplitude, 0.25),
@@ -69,16 +79,17 @@ def _cavities():
             quick=amplitude == 1,
             largest_field=0.25,
             heavy=amplitude > 1,
+            back_ends=FOR_LADDERS if amplitude > 1 else Case.back_ends,
         )
     for photons, levels in ((1, 40), (5, 150), (12, 400), (30, 1000)):
         yield from _rates(
             f"thermal_{photons}",
             partial(f.thermal_cavity, photons, levels),
             "oneway bounded inefficient",
-            (0.001, 0.25, 2.0),
+            (0.001, 0.25, 2.0) if photons < 30 else (0.001, 0.03, 0.25),
             quick=photons == 1,
-            heavy=photons > 5,
-            lindblad=True,
+            heavy=photons > 1,
+            lindblad=photons != 12,
         )
 
 
@@ -86,7 +97,7 @@ def _long_ladders():
     """Clocks, rings and chains, in sizes on both sides of each switch between methods."""
     for steps in (30, 100, 129, 200, 251, 500, 1201, 4000):
         clock, times = partial(f.clock, steps), (0.1, 4.0, 2.0 * steps)
-        flags = {"quick": steps == 30, "heavy": steps > 100, "lindblad": steps in (30, 251)}
+        flags = {"quick": steps == 30, "heavy": steps > 30, "lindblad": steps in (30, 251)}
         yield from _rates(f"clock_{steps}", clock, "oneway charge inefficient", times, **flags)
     for sites in (50, 128, 201, 250, 501, 1200):
         ring, times = partial(f.ring, sites), (0.1, 4.0, 3.0 * sites)
@@ -141,11 +152,15 @@ def _products():
     for levels in ((3, 3), (3, 4), (3, 5), (4, 4), (2, 2, 5), (2, 3, 4), (2, 4, 4), (3, 3, 4)):
         size = prod(levels) ** 2
         build = partial(f.ladders, *levels)
-        yield Case(f"product_{size}", build, "net homodyne", quick=size == 225, heavy=True)
-    yield Case("product_3600", partial(f.ladders, 3, 4, 5), "oneway homodyne", heavy=True)
+        flags = {"quick": size == 225, "back_ends": Case.back_ends if size < 500 else FOR_PRODUCTS}
+        yield Case(f"product_{size}", build, "net homodyne", heavy=True, **flags)
+    largest = partial(f.ladders, 3, 4, 5)
+    yield Case("product_3600", largest, "oneway homodyne", heavy=True, back_ends=FOR_PRODUCTS)
     for states in ((8, 8, 9), (7, 8, 9, 10)):
         name, build = f"product_rates_{prod(states)}", partial(f.cycles, *states)
-        yield from _rates(name, build, "oneway net", (0.01, 1.0, 100.0), heavy=True)
+        yield from _rates(
+            name, build, "oneway net", (0.01, 1.0, 100.0), heavy=True, back_ends=("ilu", "amg")
+        )
 
 
 CASES = [

@@ -1,5 +1,7 @@
 """Every cell is right within its stated error, and warns only where it must."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ import qutip_fcs
 from qutip_fcs import AccuracyWarning, ConvergenceError, FCSSolver, SteadyStateError
 
 from . import judge, unsettled
-from .cells import CELLS
+from .cells import CELLS, PINNED
 from .columns import COLUMNS
 
 REFUSALS = ConvergenceError, SteadyStateError
@@ -74,5 +76,6 @@ def test_the_quick_half_has_every_family_and_column():
     assert covered(cell for cell, quick in CELLS if quick) == covered(cell for cell, _ in CELLS)
 
 
-def test_every_unsettled_entry_names_a_cell():
-    assert {unsettled.reason(cell) for cell, _ in CELLS} == {None, *unsettled.UNSETTLED.values()}
+def test_every_pinned_or_unsettled_name_is_that_of_a_cell():
+    for name in (*PINNED, *unsettled.UNSETTLED):
+        assert any(re.fullmatch(name, cell.name) for cell, _ in CELLS), name

@@ -5,8 +5,23 @@ Such a cell may warn or refuse. A value that it returns is still held to its sta
 
 import re
 
+_LARGE_DEVIATIONS = "(scgf|rate_function)"
+
 #: A regular expression for the whole name of a cell, and the reason.
 UNSETTLED = {
+    rf"coherent_(9-operators-\w+-{_LARGE_DEVIATIONS}-oneway-(log|edge)"
+    rf"|30-operators-\w+-{_LARGE_DEVIATIONS}-oneway-(linear|log|edge))": (
+        "with n photons, θ(s) magnifies the rounding of H and c by exp(2 n (1 - 2 e^s)), which is "
+        "7e7 or more on these grids"
+    ),
+    rf"coherent_((4|9|30)-liouvillian-auto-{_LARGE_DEVIATIONS}-oneway"
+    rf"|30-liouvillian-auto-{_LARGE_DEVIATIONS}-inefficient)-\w+": (
+        "with n photons seen, θ(s) magnifies the rounding of a Liouvillian by exp(4 n (1 - e^s))"
+    ),
+    r"metastable_(5_gigahertz|6)-liouvillian-.*": (
+        "in a hidden basis, rounding the Liouvillian's entries moves a gap of 3e-9 or less by more "
+        "than 1e-8 of itself"
+    ),
     r".*-converted-.*": "the conversion subtracts rounded cumulants that can be nearly equal",
 }
 
