@@ -17,15 +17,14 @@ TOO_MUCH = "more than the model contains"
 
 
 def gain(c):
-    with qutip.CoreOptions(auto_tidyup=False):
-        return qutip.sprepost(c, c.dag())
+    """Unlike `sprepost`, this keeps tiny entries."""
+    return qutip.Qobj(np.kron(c.full().conj(), c.full()), dims=[c.dims] * 2, superrep="super")
 
 
 @pytest.fixture(params=["H", "L"])
 def model(request):
     def given(h=H, c_ops=C_OPS):
-        with qutip.CoreOptions(auto_tidyup=False):
-            return (h, c_ops) if request.param == "H" else (qutip.liouvillian(h, c_ops),)
+        return (h, c_ops) if request.param == "H" else (qutip.liouvillian(h, c_ops),)
 
     return given
 
@@ -120,8 +119,7 @@ def dense_g2(h, c_ops, jumps, delays):
 @pytest.mark.parametrize("factor", [1e-60, 1e-4, 1, 3, 1e60])
 @pytest.mark.parametrize("jumps", [[a], [CAVITY, ATOM], [a + 0.2]])
 def test_g2_needs_no_rate(model, jump, jumps, factor):
-    with qutip.CoreOptions(auto_tidyup=False):
-        current = [jump(factor * c) for c in jumps]
+    current = [jump(factor * c.to("dense")) for c in jumps]
     found = fcs.FCSSolver(*model()).g2(current, [0, 1.5])
     assert_allclose(found, dense_g2(H, C_OPS, jumps, [0, 1.5]), rtol=1e-7)
 
@@ -142,8 +140,8 @@ def test_g2_keeps_the_ratios_of_rates():
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("foreign", [a.dag(), a.dag() * a, a + 0.1 * a.dag() * a])
 def test_g2_refuses_a_foreign_operator(model, foreign, factor):
-    with qutip.CoreOptions(auto_tidyup=False), pytest.raises(fcs.ModelError, match=TOO_MUCH):
-        fcs.FCSSolver(*model()).g2(factor * foreign, [0])
+    with pytest.raises(fcs.ModelError, match=TOO_MUCH):
+        fcs.FCSSolver(*model()).g2(factor * foreign.to("dense"), [0])
 
 
 @pytest.mark.parametrize("factor", [1e-30, 1, 1e30])

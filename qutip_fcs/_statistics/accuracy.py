@@ -61,11 +61,6 @@ def estimate(drazin: Drazin, terms: Sequence[Term], wanted: Sequence[Index]) -> 
             ) from None
 
 
-def _rounding_of_rates(latest: Pass) -> Array:
-    """The user's rates are rounded, which shows when opposite jumps nearly cancel."""
-    return 2 * EPS * np.array(list(latest.gross.values()))
-
-
 def _shortfall(error: Array, goal: Array) -> float:
     """Return by what factor an error must still fall."""
     return float((error / np.maximum(goal, UNDERFLOW)).max())
@@ -85,7 +80,8 @@ class _Refinement:
             old, latest = latest.values, self._next(number, latest, reduction)
             values = latest.values
             error = max(EPS, drazin.generator.uncertainty) * model.sensitivity(latest)
-            error += abs(values - old) + model.summing_error(latest) + _rounding_of_rates(latest)
+            error += abs(values - old) + model.summing_error(latest)
+            error += model.rounding_of_rates(latest)
             allowed = min(self._rtol, TRUSTED_BOUND) * abs(values)
             if all(error[k] < allowed[k] for k in wanted):
                 return Estimate(values[wanted], error[wanted], number + 1)
@@ -124,7 +120,7 @@ class _Refinement:
 
     def _goal(self, latest: Pass, error: Array) -> Array:
         """Return the solver's error that would do."""
-        size, floor = abs(latest.values), _rounding_of_rates(latest)
+        size, floor = abs(latest.values), self._model.rounding_of_rates(latest)
         goal: Array = np.maximum(self._rtol * size - floor, 0.1 * floor)
         if (error <= goal)[self._wanted].all():
             return goal
@@ -164,7 +160,7 @@ class _Refinement:
         """Return each contribution to the error, and the effect of rounding that was measured."""
         drazin, model, latest = self._drazin, self._model, found.latest
         causes = {
-            "rounding": _rounding_of_rates(latest),
+            "rounding": model.rounding_of_rates(latest),
             "underflow": model.underflow_error(latest),
             "solver": found.error,
         }

@@ -47,7 +47,7 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
         if not counter.homodyne:
             terms.append(Term(counter.jump, partial(derivative, None)))
         else:
-            terms.append(Term(counter.jump, partial(derivative, 1)))
+            terms.append(Term(counter.jump, partial(derivative, 1), rounded=True))
             terms.append(Term(identity(drazin.generator), partial(_power, 1.0, weights, 2)))
     values, errors, passes = estimate(drazin, terms, wanted)
     if any(exponents):

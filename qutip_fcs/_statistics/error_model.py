@@ -49,6 +49,17 @@ class ErrorModel:
         """Bound the rounding of the last sums, when they are done in double precision."""
         return EPS * self._through_terms({k: self._read(v) for k, v in latest.states.items()})
 
+    def rounding_of_rates(self, latest: Pass) -> Array:
+        """The user's rates are rounded, which shows when opposite jumps nearly cancel."""
+        error = 2 * EPS * np.array(list(latest.gross.values()))
+        rounded = [term.rounded for term in self._recursion.terms]
+        if any(rounded):
+            readings = {
+                k: (np.array(self._read(v)) * rounded).tolist() for k, v in latest.states.items()
+            }
+            error += EPS * self._through_terms(readings)
+        return error
+
     def sensitivity(self, latest: Pass) -> Array:
         """Bound, by norms, the effect of relative errors of size 1 in the entries of L."""
         recursion, magnitudes = self._recursion, self._drazin.generator.magnitudes

@@ -32,6 +32,8 @@ class Term(NamedTuple):
     jump: Jump
     #: The derivative of f_t at zero, of the given order. Exact, so that nothing cancels wrongly.
     derivative: Callable[[Index], Fraction]
+    #: Whether the entries of J_t were rounded one by one, as in turning them by a phase.
+    rounded: bool = False
 
 
 class Pass(NamedTuple):
