@@ -2,10 +2,13 @@
 
 An approximation solves the equation up to a residual. No evolution increases the trace norm, so the
 integral of the residual bounds the error at all later times (Botchev, Grimm and Hochbruck, 2013).
+Where that is too much, the evolved readout shows how an error fades.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
@@ -13,7 +16,7 @@ import scipy.linalg as la
 from .. import _memory
 from .._typing import EPS, Array
 from .backend import Settings
-from .evolution import Curve, Evolution
+from .evolution import Curve, Evolution, gain_of
 from .gmres import orthogonalise
 from .operator import largest, norm
 from .squaring import first_step, taylor_terms
@@ -27,17 +30,93 @@ _TICK, _MOST_TICKS = 0.5, 1024
 _TERMS = taylor_terms(EPS, _TICK)
 
 
+class _Walk:
+    """Follows dx/dt = `apply`(x), which never increases `measure`(x)."""
+
+    def __init__(
+        self,
+        apply: Callable[[Array], Array],
+        measure: Callable[[Array], float],
+        magnitudes: Array,
+        x: Array,
+    ) -> None:
+        self._apply, self._measure, self._magnitudes = apply, measure, magnitudes
+        self.x, self.now = x, 0.0
+        #: A bound on the measure of the error of x.
+        self.error = EPS * measure(x)
+
+    def _space(self) -> tuple[Array, Array, Array]:
+        """Return an orthonormal basis, the map in it, and the part of the last image outside."""
+        size = len(self.x)
+        _memory.require(8.0 * _VECTORS * size, f"a Krylov basis for {size:,} unknowns")
+        basis, small = np.empty((_VECTORS, size)), np.zeros((_VECTORS, _VECTORS))
+        rest = self.x / largest(self.x)
+        for j in range(_VECTORS):
+            if j:
+                small[j, j - 1] = norm(rest)
+            basis[j] = rest / norm(rest)
+            small[: j + 1, j], rest = orthogonalise(basis[: j + 1], self._apply(basis[j]))
+            if norm(rest) <= EPS * norm(small[: j + 1, j]):
+                break
+        return basis[: j + 1], small[: j + 1, : j + 1], rest
+
+    def _rounding(self, x: Array) -> float:
+        """Each product rounds the terms that cancel in it."""
+        return EPS * self._measure(self._magnitudes * x)
+
+    def step(self, allowance: float, until: float) -> Callable[[Array, Array], Array]:
+        """Go as far as errors of `allowance` per unit time permit, but not far past `until`.
+
+        Return a function that reads the step, given a readout and times within it.
+        """
+        (basis, small, rest), began = self._space(), self.now
+        tick, rounding = first_step(small, _TICK), self._rounding(self.x)
+        leaving, allowance = self._measure(rest), max(allowance, rounding)
+        path, power = np.zeros((1, len(small))), la.expm(tick * small).T
+        path[0, 0] = basis[0] @ self.x
+        longest = int(min((until - began) / tick + 1, _MOST_TICKS))
+        while True:
+            path, power = np.vstack([path, path @ power]), power @ power
+            residuals = leaving * abs(path[:, -1])
+            means = np.maximum(residuals[1:], residuals[:-1]).cumsum() / np.arange(1, len(path))
+            if not means[-1] <= allowance or len(means) >= longest:
+                break
+        ticks = max(min(int(np.argmin(np.append(means <= allowance, False))), longest), 1)
+        self.error += math.sqrt(len(small) + ticks) * EPS * self._measure(self.x)
+        self.x, self.now = path[ticks] @ basis, began + ticks * tick
+        self.error += ticks * tick * (means[ticks - 1] + max(rounding, self._rounding(self.x)))
+
+        def read(readout: Array, times: Array) -> Array:
+            series = [basis @ readout]
+            for k in range(1, _TERMS):
+                series.append(series[-1] @ small * (tick / k))
+            fractions, whole = np.modf((times - began) / tick)
+            rows = np.vander(fractions, _TERMS, increasing=True) @ series
+            return np.asarray((rows * path[whole.astype(int)]).sum(axis=1))
+
+        return read
+
+
 class Arnoldi:
     """Evolves the decaying part in double precision. It can be paused, and resumed."""
 
     def __init__(self, evolution: Evolution, settings: Settings) -> None:
-        self._evolution, self._settings = evolution, settings
-        self._x, self._readout = narrow(evolution.decaying), narrow(evolution.readout)
-        size, entries = evolution.generator.size, evolution.generator.entries
-        self._seconds = _VECTORS * (4e-5 + 1.2e-9 * entries + 1.5e-8 * size)
-        self.now = 0.0
-        #: A bound on the error of every later reading.
-        self.error = evolution.inherited + EPS * evolution.most(self._x)
+        self._evolution, self._settings, generator = evolution, settings, evolution.generator
+        x, magnitudes = narrow(evolution.decaying), generator.magnitudes
+        self._walk = _Walk(generator.apply, evolution.most, magnitudes, x)
+        self._walk.error += evolution.inherited
+        self._seconds = _VECTORS * (4e-5 + 1.2e-9 * generator.entries + 1.5e-8 * generator.size)
+        #: The end of each step, and the error by then.
+        self._history = [(0.0, self._walk.error)]
+
+    @property
+    def now(self) -> float:
+        return self._walk.now
+
+    @property
+    def error(self) -> float:
+        """A bound on the error of every later reading."""
+        return self._walk.error
 
     def seconds_until(self, time: float) -> float:
         """Estimate the cost of going on to `time`."""
@@ -49,71 +128,49 @@ class Arnoldi:
 
     def remainder(self) -> Evolution:
         """Return the evolution from `now` on."""
-        evolution, x = self._evolution, widen(self._x)
+        evolution, x = self._evolution, widen(self._walk.x)
         blur = self.error / evolution.gain
-        return replace(evolution, start=x, decaying=x, doubt=np.zeros_like(self._x), blur=blur)
+        return replace(evolution, start=x, decaying=x, doubt=np.zeros_like(x.high), blur=blur)
 
     def advance(self, times: Array, until: float) -> Curve:
         """Read the sorted times from `now` on, stopping once `until` is passed."""
-        evolution, curve = self._evolution, Curve.unknown(len(times))
-        done, until = int(times.searchsorted(self.now)), min(until, times[-1])
+        evolution, walk, curve = self._evolution, self._walk, Curve.unknown(len(times))
+        done, until = int(times.searchsorted(walk.now)), min(until, times[-1])
         while done < len(times):
-            left = evolution.most(self._x)
-            if left <= evolution.goal + self.error:
-                curve.values[done:], curve.errors[done:] = 0.0, self.error + left
+            if (left := evolution.most(walk.x)) <= evolution.goal:
+                curve.errors[done:] = walk.error + left
                 break
-            if self.now > until:
+            if walk.now > until:
                 break
-            done = self._step(times, done, curve, evolution.goal / (until or 1.0), until)
-            self._settings.progress("Evolving", min(self.now / (until or 1.0), 1.0))
-        values = curve.values + evolution.limit
-        return Curve(values, curve.errors + EPS * (abs(values) + abs(evolution.limit)))
+            read = walk.step(evolution.goal / until, until)
+            self._history.append((walk.now, walk.error))
+            if (end := int(times.searchsorted(walk.now))) > done:
+                curve.values[done:end] = read(narrow(evolution.readout), times[done:end])
+                curve.errors[done:end], done = walk.error, end
+            self._settings.progress("Evolving", min(walk.now / until, 1.0))
+        values, errors = curve = Curve(curve.values + evolution.limit, curve.errors)
+        if (short := np.isfinite(errors) & (errors > evolution.wanted(curve))).any():
+            errors[short] = np.maximum(errors[short] - self._faded(times[short]), evolution.goal)
+        return Curve(values, errors + EPS * (abs(values) + abs(evolution.limit)))
 
-    def _space(self) -> tuple[Array, Array, Array]:
-        """Return an orthonormal basis, L in it, and the part of the last image outside it."""
-        generator, x = self._evolution.generator, self._x
-        _memory.require(8.0 * _VECTORS * len(x), f"a Krylov basis for {len(x):,} unknowns")
-        basis, small = np.empty((_VECTORS, len(x))), np.zeros((_VECTORS, _VECTORS))
-        rest = x / largest(x)
-        for j in range(_VECTORS):
-            if j:
-                small[j, j - 1] = norm(rest)
-            basis[j] = rest / norm(rest)
-            small[: j + 1, j], rest = orthogonalise(basis[: j + 1], generator.apply(basis[j]))
-            if norm(rest) <= EPS * norm(small[: j + 1, j]):
-                break
-        return basis[: j + 1], small[: j + 1, : j + 1], rest
+    def _faded(self, times: Array) -> Array:
+        """Return how much of the error bound has faded by each time.
 
-    def _step(self, times: Array, done: int, curve: Curve, allowance: float, until: float) -> int:
-        """Go as far as errors of `allowance` per unit time permit; return the times then done."""
-        evolution = self._evolution
-        basis, small, rest = self._space()
-        tick = first_step(small, _TICK)
-        # Each product rounds the terms that cancel in it.
-        rounding = EPS * evolution.most(evolution.generator.magnitudes * self._x)
-        leaving, allowance = evolution.most(rest), max(allowance, rounding)
-        path, power = np.zeros((1, len(small))), la.expm(tick * small).T
-        path[0, 0] = basis[0] @ self._x
-        longest = min((until - self.now) / tick + 1, _MOST_TICKS)
-        while True:
-            path, power = np.vstack([path, path @ power]), power @ power
-            residuals = leaving * abs(path[:, -1])
-            means = np.maximum(residuals[1:], residuals[:-1]).cumsum() / np.arange(1, len(path))
-            if not means[-1] <= allowance or len(means) >= longest:
-                break
-        ticks = max(min(int(np.argmin(np.append(means <= allowance, False))), int(longest)), 1)
-        x = path[ticks] @ basis
-        rounding = max(rounding, EPS * evolution.most(evolution.generator.magnitudes * x))
-        self.error += ticks * tick * (means[ticks - 1] + rounding)
-        self.error += math.sqrt(len(small) + ticks) * EPS * evolution.most(self._x)
-        end = int(times.searchsorted(self.now + ticks * tick))
-        if end > done:
-            series = [basis @ self._readout]
-            for k in range(1, _TERMS):
-                series.append(series[-1] @ small * (tick / k))
-            fractions, whole = np.modf((times[done:end] - self.now) / tick)
-            rows = np.vander(fractions, _TERMS, increasing=True) @ series
-            curve.values[done:end] = (rows * path[whole.astype(int)]).sum(axis=1)
-            curve.errors[done:end] = self.error
-        self._x, self.now = x, self.now + ticks * tick
-        return end
+        An error of age τ is read by the readout evolved for τ, whose norm only falls.
+        """
+        evolution, generator = self._evolution, self._evolution.generator
+        adjoint = _Walk(
+            lambda row: narrow(generator.apply_transposed(row)),
+            partial(gain_of, generator),
+            generator.magnitudes,
+            narrow(evolution.readout),
+        )
+        ends, errors = np.array([(-math.inf, 0.0), *self._history]).T
+        until, enough = min(times[-1], self.now), evolution.goal / self.error
+        faded, share = np.zeros(len(times)), 1.0
+        while adjoint.now < until and share > 4 * enough and adjoint.x.any():
+            adjoint.step(evolution.gain * enough / until, until)
+            less = min((gain_of(generator, adjoint.x) + adjoint.error) / evolution.gain, share)
+            faded += (share - less) * errors[ends.searchsorted(times - adjoint.now, "right") - 1]
+            share = less
+        return faded

@@ -101,6 +101,10 @@ class Evolution:
         """Bound what `x` can add to the reading, now or at any later time."""
         return self.gain * trace_norm(self.generator, x)
 
+    def wanted(self, curve: Curve) -> Array:
+        """Return the errors that are good enough. No method removes what the start brings along."""
+        return np.maximum(self.rtol * self.sizes(curve) / 2, 3 * self.gain * self.blur)
+
     def sizes(self, curve: Curve) -> Array:
         """Return what each error is measured against."""
         sure = np.maximum(abs(curve.values) - curve.errors, self.floor)

@@ -124,9 +124,7 @@ def evolve(evolution: Evolution, settings: Settings, times: Array) -> Curve:
     curve.values[distinct == 0], curve.errors[distinct == 0] = _at_start(evolution)
     for seconds, method in _Plan(evolution, settings, distinct).methods() if times.any() else ():
         sizes = evolution.sizes(curve)
-        # No method removes the error that the start brings along.
-        wanted = np.maximum(evolution.rtol * sizes / 2, 3 * evolution.gain * evolution.blur)
-        short = ~(curve.errors <= wanted) & (distinct > 0)
+        short = ~(curve.errors <= evolution.wanted(curve)) & (distinct > 0)
         if not short.any():
             break
         if seconds <= (_FOR_DIGITS if (curve.errors <= _USELESS * sizes).all() else _FOR_ANSWER):
