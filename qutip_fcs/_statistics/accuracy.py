@@ -180,16 +180,19 @@ class _Refinement:
                 causes["input"], certain = self._response(found, model.changed_input, harmless)
                 measured = certain * (EPS / uncertainty)
         backward = max(stage.backward for stage in latest.stages.values())
-        if matters(backward, harmless) or (
-            model.has_vanishing_state(latest) and matters(ZERO, size)
+        vanishing = model.has_vanishing_state(latest)
+        # Where nothing is read and nothing has cancelled, a zero is structural, and exact.
+        rounded = vanishing | (model.last_terms(latest) > 0)
+        if matters(backward, np.where(rounded, harmless, np.inf)) or (
+            vanishing and matters(ZERO, size)
         ):
             # The test for zero needs to see an effect of EPS / ZERO of a value.
-            small = _RESOLUTION * EPS / ZERO * size + harmless
+            small = np.where(rounded, _RESOLUTION * EPS / ZERO * size + harmless, np.inf)
             response, certain = self._response(found, model.changed_terms, small)
-            causes["cancellation"] = response * (backward / EPS)
+            causes["cancellation"] = np.where(rounded, response * (backward / EPS), 0.0)
             measured = np.maximum(measured, certain)
         elif backward:
-            causes["cancellation"] = backward * sensitivity()
+            causes["cancellation"] = np.where(rounded, backward * sensitivity(), 0.0)
         return causes, measured
 
     def _verdict(self, found: _Converged) -> Array:
@@ -215,6 +218,8 @@ class _Refinement:
                 AccuracyWarning,
             )
             break
+        # This is the last digit of the terms: no cause to warn of a nearly Gaussian signal.
+        total += self._model.rounding_of_entries(found.latest)
         return np.where(zero, np.maximum(total, size), total)
 
     def _reason(self, cause: str) -> str:

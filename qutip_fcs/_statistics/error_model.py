@@ -13,6 +13,8 @@ from .recursion import Index, Pass, Recursion
 _SAFETY = 100
 # A residual may favour the slow modes this many times more than a random vector does.
 _SLOW_SAFETY = 5
+# An entrywise pass may leave a small entry untouched, so that no change shows its error.
+_UNTOUCHED_SAFETY = 30
 # The tail of a truncated state can keep a source that should vanish at this share of its terms.
 _CANCELLED = 1e-4
 #: Bounds on rounding are loose, so a relative one above this is replaced by a measurement...
@@ -51,14 +53,13 @@ class ErrorModel:
 
     def rounding_of_rates(self, latest: Pass) -> Array:
         """The user's rates are rounded, which shows when opposite jumps nearly cancel."""
-        error = 2 * EPS * np.array(list(latest.gross.values()))
-        rounded = [term.rounded for term in self._recursion.terms]
-        if any(rounded):
-            readings = {
-                k: (np.array(self._read(v)) * rounded).tolist() for k, v in latest.states.items()
-            }
-            error += EPS * self._through_terms(readings)
-        return error
+        return 2 * EPS * np.array(list(latest.gross.values()))
+
+    def rounding_of_entries(self, latest: Pass) -> Array:
+        """Bound the effect of the terms whose entries were rounded one by one."""
+        rounded = np.array([term.rounded for term in self._recursion.terms])
+        readings = {k: (rounded * self._read(v)).tolist() for k, v in latest.states.items()}
+        return EPS * self._through_terms(readings)
 
     def sensitivity(self, latest: Pass) -> Array:
         """Bound, by norms, the effect of relative errors of size 1 in the entries of L."""
@@ -91,7 +92,8 @@ class ErrorModel:
         gains, reach = self._read(response), length(response)
         # ...which the jumps hand on to the higher states, however much smaller those are...
         # (Until the passes are entrywise, `change` shows by how much the jumps magnify it.)
-        shares = gains if stages[self._recursion.zero].backward else np.minimum(gains, 1).tolist()
+        entrywise = bool(stages[self._recursion.zero].backward)
+        shares = gains if entrywise else np.minimum(gains, 1).tolist()
         readings, handed, inherited = {}, dict[Index, list[float]](), 0.0
         for k, stage in stages.items():
             residual = stage.residual + (self._reaching(k, handed) if any(k) else 0.0)
@@ -101,7 +103,7 @@ class ErrorModel:
             # ...and which these inherit as a relative error, unless this state is zero.
             if (hidden := stage.residual * reach) < 0.01 * (size := length(state)):
                 inherited = max(inherited, hidden / size)
-        slow = self._through_terms(readings)
+        slow = self._through_terms(readings) * (_UNTOUCHED_SAFETY if entrywise else 1)
         slow *= _SLOW_SAFETY * 2.0 ** np.minimum([sum(n) for n in self._recursion.orders], 4)
         return np.asarray(left * (change + 0.03 * unsigned) + slow)
 
