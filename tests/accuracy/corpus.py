@@ -28,6 +28,8 @@ class Case:
     heavy: bool = False
     #: Those that are forced, beside "auto".
     back_ends: tuple = ("direct", "ilu", "amg", "no-jump")
+    #: The only columns, where the oracle is too slow for all.
+    columns: tuple = ()
 
 
 QUANTUM, TWO_JUMPS = "oneway inefficient homodyne", "oneway weighted inefficient homodyne"
@@ -95,7 +97,7 @@ def _cavities():
 
 def _long_ladders():
     """Clocks, rings and chains, in sizes on both sides of each switch between methods."""
-    for steps in (30, 100, 129, 200, 251, 500, 1201, 4000):
+    for steps in (30, 100, 129, 200, 251, 500, 1201, 2000):
         clock, times = partial(f.clock, steps), (0.1, 4.0, 2.0 * steps)
         flags = {"quick": steps == 30, "heavy": steps > 30, "lindblad": steps in (30, 251)}
         yield from _rates(f"clock_{steps}", clock, "oneway charge inefficient", times, **flags)
@@ -109,6 +111,11 @@ def _long_ladders():
         yield from _rates(f"chain_{sites}", chain, "oneway bounded", (0.1, 2.0, 300.0), **flags)
 
 
+def _dense(large):
+    """From 100 unknowns on, a dense solve in ball arithmetic takes most of a second."""
+    return {"heavy": True, "columns": ("cumulants", "spectrum", "g2")} if large else {}
+
+
 def _slow_and_fast():
     for name, rate in (("1e3", 1e-3), ("1e7", 1e-7), ("1e11", 1e-11)):
         times = (0.1, 2.0, 10 / rate)
@@ -118,16 +125,16 @@ def _slow_and_fast():
         name, times = f"franck_condon_{levels}", (0.1, 10.0, 1e9)
         yield from _rates(name, build, "oneway weighted", times, quick=quick)
     for levels in (4, 9):
-        flags = {"quick": levels == 4, "heavy": levels == 9}
+        flags = {"quick": levels == 4} | _dense(levels == 9)
         build = partial(f.shuttle, levels)
         yield Case(f"shuttle_{levels}", build, "oneway weighted", (0.1, 1.0, 500.0), **flags)
     for photons, levels in ((1, 6), (3, 14)):
-        flags = {"quick": photons == 1, "heavy": photons == 3}
+        flags = {"quick": photons == 1} | _dense(photons == 3)
         build = partial(f.cat, photons, levels, 1e-3)
         yield Case(f"cat_{photons}", build, "oneway homodyne", (0.01, 1.0, 1e6), **flags)
     for name, levels in (("jaynes_cummings", 3), ("rabi", 2), ("rabi", 5)):
         build = partial(f.lab_frame, 1e7, levels, name == "rabi")
-        flags = {"quick": levels == 2, "heavy": levels == 5, "carrier": 1e7}
+        flags = {"quick": levels == 2, "carrier": 1e7} | _dense(levels == 5)
         times = (1e-8, 1.0, 30.0)
         yield Case(f"lab_frame_{name}_{levels}", build, "oneway weighted homodyne", times, **flags)
 

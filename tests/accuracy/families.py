@@ -53,20 +53,15 @@ def coherent_cavity(amplitude, largest_field):
     return Model(0.5j * amplitude * (a.T - a), [a], backward=(), amplitude=amplitude)
 
 
-def birth_death(down, up):
-    return Model(
-        None, [sp.diags_array(r, offsets=k, format="csr") for r, k in ((down, 1), (up, -1))]
-    )
-
-
 def thermal_cavity(photons, levels):
-    n = np.arange(1.0, levels)
-    return birth_death((photons + 1) * n, photons * n)
+    down = sp.diags_array(np.arange(1.0, levels), offsets=1, format="csr")
+    return Model(None, [(photons + 1) * down, photons * down.T])
 
 
 def chain(sites):
     """An open chain with a drift, counting the steps along it."""
-    return birth_death(np.ones(sites - 1), np.full(sites - 1, 0.1))
+    steps = sp.eye_array(sites, k=-1, format="csr")
+    return Model(None, [steps, 0.1 * steps.T])
 
 
 def ring(sites, back=0.25):
