@@ -66,7 +66,7 @@ class Side(NamedTuple):
         """Return ``b - (iω - L) x``, for x indexed [unknown, source, ω]."""
         residuals = on_columns(self.apply, x)
         residuals -= 1j * frequencies * x
-        residuals.real += self.sources.T[:, :, None]
+        residuals += self.sources.T[:, :, None].astype(complex)
         return residuals
 
 
@@ -76,9 +76,8 @@ class Projection:
     def __init__(self, side: Side, basis: Array, matrix: Array) -> None:
         self.side, self.basis = side, basis
         # Unlike an eigenbasis, the Schur form is stable at an exceptional point.
-        self._triangle, self._turn = (
-            la.rsf2csf(*la.schur(matrix)) if len(matrix) else (matrix, matrix)
-        )
+        forms = la.rsf2csf(*la.schur(matrix)) if len(matrix) else (matrix, matrix)
+        self._triangle, self._turn = map(np.asarray, forms)
         self._sources = (side.sources @ basis.T) @ self._turn.conj()
         self.scale = float(abs(self._triangle).max(initial=0.0))
 
@@ -96,9 +95,6 @@ class Projection:
             y[k] += triangle[k, k + 1 :] @ y[k + 1 :]
             y[k] /= z - triangle[k, k]
         return np.asarray(self._turn @ y).reshape(len(y), count, len(frequencies))
-
-    def vectors(self, coordinates: Array) -> Array:
-        return on_columns(self.basis.T.dot, coordinates)
 
     def resonance(self, frequencies: Array) -> Array:
         """Return the inverse distance from each iω to the nearest Ritz value."""

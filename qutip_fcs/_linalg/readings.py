@@ -46,11 +46,10 @@ def hermitian(f: Array) -> Array:
     return np.asarray(f.conj() + f.swapaxes(0, 1))
 
 
-def _norms(z: Array) -> Array:
-    """Return the norms along the first axis of a complex array."""
-    parts = z.view(float)
-    squares = np.einsum("kiw,kiw->iw", parts, parts)
-    return np.asarray(np.sqrt(squares[:, ::2] + squares[:, 1::2]))
+def _norms(z: Array, weights: Array) -> Array:
+    """Return the norms along the first axis of a complex array, for each row of `weights`."""
+    squares = on_columns(lambda columns: weights**2 @ np.square(columns), z)
+    return np.asarray(np.sqrt(squares.real + squares.imag))
 
 
 def _products(y: Array, x: Array) -> Array:
@@ -75,7 +74,9 @@ def _wide_residuals(sources: Sources, frequencies: Array, x: Array) -> Array:
     generator, residuals = sources.state.drazin.generator, np.empty_like(x)
     for j, w in np.ndindex(x.shape[1:]):
         parts: list[Vector] = [x[:, j, w].real.copy(), x[:, j, w].imag.copy()]
-        residuals[:, j, w] = _wide_residual(generator, sources.precise[j], frequencies[w], parts)
+        residuals[:, j, w] = _wide_residual(
+            generator, sources.precise[j], frequencies.item(w), parts
+        )
     return residuals
 
 
@@ -93,16 +94,17 @@ def checked(
     r = _wide_residuals(sources, frequencies, x) if wide else primal.residuals(frequencies, x)
     s = dual.residuals(frequencies, y)
     values = on_columns(sources.u.dot, x) + _products(y, r)
-    magnitudes = sources.magnitudes[:, None, None]
-    y_norms = _norms(y)
-    r_terms = _norms(magnitudes * x) + frequencies * _norms(x)
-    r_terms += np.linalg.norm(sources.b, axis=1)[:, None]
+    weights = np.array([np.ones(len(x)), sources.magnitudes])
+    (x_norms, x_terms), (y_norms, y_terms) = _norms(x, weights), _norms(y, weights)
+    (r_norms,), (s_norms,) = _norms(r, weights[:1]), _norms(s, weights[:1])
+    r_terms = x_terms + frequencies * x_norms + np.linalg.norm(sources.b, axis=1)[:, None]
     r_rounding = _ROUNDING * (EPS**2 if wide else EPS) * r_terms
-    s_rounding = EPS * (_norms(magnitudes * y) + frequencies * y_norms)
+    s_rounding = EPS * (y_terms + frequencies * y_norms)
+    read = on_columns(lambda columns: sources.readouts @ abs(columns), x)
     errors = (
-        second_order(_norms(r) + r_rounding, _norms(s) + s_rounding, resolvent_norms)
+        second_order(r_norms + r_rounding, s_norms + s_rounding, resolvent_norms)
         + y_norms[:, None] * (sources.errors[:, None] + r_rounding)
-        + _ROUNDING * EPS * np.tensordot(sources.readouts, abs(x), 1)
+        + _ROUNDING * EPS * abs(read)
     )
     effects = [
         _products(y, on_columns(change.dot, x) + b.T[:, :, None])

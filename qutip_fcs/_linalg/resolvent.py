@@ -30,6 +30,9 @@ _VISITS = 3
 # The share of the tolerance for each of the two readings in a sum, as the residuals that guide
 # the subspaces are only estimated.
 _AIM = 0.25
+# Each residual must fall by the root of the shortfall, and a solve aims at `_MARGIN` times that.
+# Looser solves save steps, but serve a narrower band.
+_MARGIN, _LOOSEST = 0.1, 1e-3
 # The most frequencies in a band, and about the most entries of solutions that are held at once.
 _BAND, _BATCH = 4096, 50_000
 
@@ -72,7 +75,7 @@ class Resolvent:
             for wide in (False, True)[: 1 + self._solvers.has_slow_mode]:
                 if not self.done[k]:
                     solve = self._solvers.at(frequency, wide=wide)
-                    self._keep(k[None], solved_alone(self._sources, solve, frequency))
+                    self._keep(np.array([k]), solved_alone(self._sources, solve, frequency))
                     del solve
             self._drazin.settings.progress("Spectrum", float(self.done.mean()))
 
@@ -103,11 +106,10 @@ class Resolvent:
         norms = self._resolvent_norms(projections, frequencies, coordinates)
         # A few solutions at a time would spend their time in reading the basis.
         width = max(_BATCH // self._sources.b.size, -(-8 // len(self._sources.b)))
+        bases = [projection.basis.T.copy() for projection in projections]
         for start in range(0, len(band), width):
             batch = slice(start, start + width)
-            x, y = (
-                p.vectors(c[:, :, batch]) for p, c in zip(projections, coordinates, strict=True)
-            )
+            x, y = (on_columns(bases[k].dot, coordinates[k][:, :, batch]) for k in range(2))
             found = checked(
                 self._sources, self._sides, frequencies[batch], (x, y), norms[batch], wide=wide
             )
@@ -136,9 +138,9 @@ class Resolvent:
             pole = 0.0 if first else float(frequencies[worst])
             visits[worst], first = visits[worst] + (not first), False
             solve = self._solvers.at(pole)
-            rtol = min(max(0.1 / ratios.max() ** 0.5, 1e-11), 1e-3)
+            rtol = min(max(_MARGIN / ratios.max() ** 0.5, 1e-11), _LOOSEST)
             for side, row in enumerate((j, i)):
-                x = projections[side].vectors(coordinates[side][:, :, [worst]])
+                x = on_columns(projections[side].basis.T.dot, coordinates[side][:, :, [worst]])
                 b = self._sides[side].residuals(frequencies[[worst]], x)[:, row, 0]
                 b = b if np.isfinite(b).all() else self._sides[side].sources[row]
                 _extend(subspaces[side], solve, b if pole else b.real + b.imag, rtol, bool(side))

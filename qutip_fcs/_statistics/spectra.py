@@ -1,6 +1,7 @@
 """Spectra: S_ij(ω) is the integral of exp(iωτ) <δI_i(τ) δI_j(0)> over all τ."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,96 +22,88 @@ _READING_SHARE = 0.8
 _DARK = 100
 # Up to this many unknowns each entry of L is rounded once, so that rounding need not be measured.
 _TINY = 128
-_INPUT = "It is sensitive to the rounding of the Liouvillian's entries; pass H and `c_ops`."
+_INPUT = (
+    "It is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid if "
+    "none of them is a superoperator."
+)
 _LEAK = "Rounding mixes in the model's other steady states; restrict it to one sector."
 _ROUNDING = "Rounding in double precision limits it."
 
 
-class _Spectra:
-    """The spectra at distinct positive frequencies, from one approximation of the steady state."""
+class _ShotNoise:
+    """The δ term of the correlations, each detection's with itself, as arrays [i, j, 1]."""
 
-    def __init__(
-        self, state: SteadyState, counters: Sequence[Counter], count: int, frequencies: Array
-    ) -> None:
-        drazin = state.drazin
-        self._rtol = drazin.settings.rtol
-        self._measure_shot_noise(state, counters, count)
-        signals = [Signal(drazin.generator, counters, k) for k in range(count)]
-        self.resolvent = Resolvent(Sources(state, signals), frequencies, self._tolerance)
-
-    def _measure_shot_noise(
-        self, state: SteadyState, counters: Sequence[Counter], count: int
-    ) -> None:
-        """Find the strength of the δ term: each detection's correlation with itself."""
-        white, errors, rounding = np.zeros((3, count, count, 1))
-        effects = np.zeros((len(state.variations), *white.shape))
-        generator = state.drazin.generator
+    def __init__(self, state: SteadyState, counters: Sequence[Counter], count: int) -> None:
+        self.values, errors, rounding = np.zeros((3, count, count, 1))
+        effects = np.zeros((len(state.variations), count, count, 1))
         for c in counters:
             weights = np.outer(c.weights, c.weights)[:, :, None]
             if c.homodyne:
-                white += weights
+                self.values += weights
                 errors += 2 * EPS * abs(weights)
                 continue
             weights, rate = c.efficiency * weights, state.mean(c.jump)
-            white += rate * weights
+            self.values += rate * weights
             errors += (state.solver_error(c.jump) + 4 * EPS * abs(rate)) * abs(weights)
             rounding += state.rounding_error(c.jump) * abs(weights)
             for k, (_, change) in enumerate(state.variations):
-                effects[k] += generator.trace(c.jump.apply(change)) * weights
-        self._white, self._white_errors = white, errors + rounding
-        self._white_input_errors = sampled_error(list(effects))
+                effects[k] += state.drazin.generator.trace(c.jump.apply(change)) * weights
+        self.errors, self.input_errors = errors + rounding, sampled_error(list(effects))
         # Double precision alone cannot tell a dark current from a faint one.
-        floor = (rounding + self._white_input_errors) * state.is_wide
-        dark = abs(white) + errors + rounding <= _DARK * floor
-        self._dark = dark.diagonal()[0][:, None] | dark.diagonal()[0]
+        floor = rounding + self.input_errors if state.is_wide else 0.0
+        (dark,) = (abs(self.values) + self.errors <= _DARK * floor).diagonal()
+        self.dark = (dark[:, None] | dark)[:, :, None]
 
-    def sizes(self, values: Array) -> Array:
+    def sizes(self, readings: Array) -> Array:
         """Return what `rtol` refers to; no error is too large for a current that is dark."""
-        own, shot = (abs(x.diagonal().T) ** 0.5 for x in (values, self._white))
+        own, shot = (abs(x.diagonal().T) ** 0.5 for x in (self.values + readings, self.values))
         sizes = np.maximum(own[:, None] * own, _LEAST_SHARE * shot[:, None] * shot)
-        return np.where(self._dark[:, :, None], np.inf, sizes)
-
-    def _tolerance(self, readings: Array) -> Array:
-        return _READING_SHARE * self._rtol * self.sizes(self._white + readings)
-
-    def result(self) -> tuple[Array, Array, Array]:
-        """Return the values, their errors, and the part of those that is due to the input."""
-        readings, errors, inherent = self.resolvent.readings
-        values, inherent = self._white + readings, inherent + self._white_input_errors
-        errors = errors + self._white_errors + inherent
-        return values, np.maximum(errors, self._dark[:, :, None] * abs(values)), inherent
+        return np.where(self.dark, np.inf, sizes)
 
 
-def _solved(
-    drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
+class _Spectra(NamedTuple):
+    values: Array
+    errors: Array
+    #: The part of the errors that is due to the rounding of a ready-made Liouvillian.
+    input_errors: Array
+    sizes: Array
+
+
+def _spectra(
+    state: SteadyState, counters: Sequence[Counter], count: int, frequencies: Array
 ) -> _Spectra:
-    # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
-    if drazin.first_wide > 1 and drazin.generator.size <= _TINY:
-        spectra = _Spectra(SteadyState(drazin, 1), counters, count, frequencies)
-        spectra.resolvent.solve_together(wide=False)
-        if spectra.resolvent.done.all():
-            values, errors, _ = spectra.result()
-            if (errors <= drazin.settings.rtol * spectra.sizes(values)).all():
-                return spectra
-    state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
-    spectra = _Spectra(state, counters, count, frequencies)
-    spectra.resolvent.solve_together(wide=True)
-    spectra.resolvent.solve_the_rest()
-    return spectra
+    """Return the spectra at distinct positive frequencies, as well as `state` allows."""
+    shot, drazin = _ShotNoise(state, counters, count), state.drazin
+    signals = [Signal(drazin.generator, counters, k) for k in range(count)]
+    rtol = _READING_SHARE * drazin.settings.rtol
+    resolvent = Resolvent(Sources(state, signals), frequencies, lambda f: rtol * shot.sizes(f))
+    resolvent.solve_together(wide=state.is_wide)
+    if state.is_wide:
+        resolvent.solve_the_rest()
+    readings, errors, input_errors = resolvent.readings
+    values, input_errors = shot.values + readings, input_errors + shot.input_errors
+    errors = np.maximum(errors + shot.errors + input_errors, shot.dark * abs(values))
+    return _Spectra(values, errors, input_errors, shot.sizes(readings))
 
 
 def _at_positive(
     drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
 ) -> Estimated:
-    spectra = _solved(drazin, counters, count, frequencies)
-    values, errors, inherent = spectra.result()
-    sizes = spectra.sizes(values)
-    rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
-    useless = ~(errors - inherent <= sizes).all(axis=(0, 1))
+    # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
+    if drazin.first_wide > 1 and drazin.generator.size <= _TINY:
+        with np.errstate(all="ignore"):
+            values, errors, _, sizes = _spectra(
+                SteadyState(drazin, 1), counters, count, frequencies
+            )
+        if np.isfinite(errors).all() and (errors <= drazin.settings.rtol * sizes).all():
+            return Estimated(values, errors)
+    state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
+    values, errors, input_errors, sizes = _spectra(state, counters, count, frequencies)
+    useless = ~(errors - input_errors <= sizes).all(axis=(0, 1))
     if useless.any():
         raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[useless][0]:g}")
-    missed = errors > rtol * sizes
-    by_input = (2 * inherent > errors)[missed].any()
+    rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
+    by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
     cause = _INPUT if by_input else _LEAK if drazin.leak else _ROUNDING
     warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
     return Estimated(values, errors)
