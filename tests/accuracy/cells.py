@@ -111,7 +111,7 @@ def _cells_of(case, column):
 
 
 def _all_cells():
-    for case, column in ((case, name) for case in CASES for name in case.columns or COLUMNS):
+    for case, column in ((c, name) for c in CASES for name in c.columns or COLUMNS):
         cells, quick = _cells_of(case, column)
         for cell in cells:
             # A steady state has no error bar, to hold it to where the input cannot settle it.
