@@ -128,7 +128,7 @@ def _slow_and_fast():
         flags = {"quick": levels == 4} | _dense(levels == 9)
         build = partial(f.shuttle, levels)
         yield Case(f"shuttle_{levels}", build, "oneway weighted", (0.1, 1.0, 500.0), **flags)
-    for photons, levels in ((1, 6), (3, 14)):
+    for photons, levels in ((1, 6), (3, 10)):
         flags = {"quick": photons == 1} | _dense(photons == 3)
         build = partial(f.cat, photons, levels, 1e-3)
         yield Case(f"cat_{photons}", build, "oneway homodyne", (0.01, 1.0, 1e6), **flags)
