@@ -116,6 +116,6 @@ def test_a_mode_too_slow_for_double_precision(rate):
 def test_a_mode_too_slow_to_resolve_is_named(model):
     h, c_ops = blocks_joined_at(1e-25)
     system = model(qutip.Qobj(h), [*map(qutip.Qobj, c_ops)])
-    with pytest.raises(fcs.SteadyStateError, match=r"too slow to resolve.*a rate below.*rho0"):
+    with pytest.raises(fcs.SteadyStateError, match=r"a rate below.*too slow to resolve.*rho0"):
         fcs.steadystate(*system)
     assert_allclose(fcs.steadystate(*system, rho0=np.eye(5)).tr(), 1)

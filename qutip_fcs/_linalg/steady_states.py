@@ -25,9 +25,9 @@ def _refusal(evidence: Degenerate, generator: Generator) -> SteadyStateError:
         if generator.uncertainty
         else "Speed it up, or add a process that does."
     )
-    return SteadyStateError(
-        f"The model has several steady states, or a mode too slow to resolve: {evidence}. "
-        f"If that mode is stationary: {_REMEDY} If it does decay: {remedy}"
+    return several_steady_states(
+        f"{evidence}, so it is stationary, or too slow to resolve",
+        f"{_REMEDY} If the mode does decay: {remedy}",
     )
 
 

@@ -23,6 +23,8 @@ from .tolerance import ZERO, attainable
 _MOST_PASSES = 64
 # The effect of a random change must stand this far above the solver's error, or it may be noise.
 _RESOLUTION = 0.03
+# A relative change of the states up to this has an effect in proportion.
+_LINEAR = 1e-3
 _REASONS = {
     "underflow": "it is too small for double precision.",
     "rounding": "the rates are given in double precision, and their rounding limits it.",
@@ -188,7 +190,10 @@ class _Refinement:
         ):
             # The test for zero needs to see an effect of EPS / ZERO of a value.
             small = np.where(rounded, _RESOLUTION * EPS / ZERO * size + harmless, np.inf)
-            response, certain = self._response(found, model.changed_terms, small)
+            # The slowest mode must not magnify the change beyond the linear range.
+            share = min(1.0, _LINEAR / (EPS * drazin.conditioning.number))
+            draw = partial(model.changed_terms, share * EPS)
+            response, certain = (x / share for x in self._response(found, draw, share * small))
             causes["cancellation"] = np.where(rounded, response * (backward / EPS), 0.0)
             measured = np.maximum(measured, certain)
         elif backward:
@@ -204,8 +209,9 @@ class _Refinement:
         # What a slow mode adds to the effect of rounding is no cancellation.
         terms = self._model.last_terms(found.latest) + measured / (EPS * drazin.conditioning.number)
         negligible = ZERO * terms + 10 * causes.get("leak", 0.0)
-        at_rounding = (size <= total) & (found.error <= 0.5 * total)
-        zero = at_rounding | (np.maximum(size, total) <= negligible)
+        # An exact solver stalls only at rounding, and may then still see no term at all.
+        settled = (found.error <= 0.5 * total) | (drazin.linear.exact & (terms == 0))
+        zero = (settled & (size <= total)) | (np.maximum(size, total) <= negligible)
         for k in (k for k in self._wanted if not (met[k] or zero[k])):
             cause = max(causes, key=lambda name: causes[name][k])
             if cause == "solver" and not total[k] < 0.01 * max(size[k], terms[k]):

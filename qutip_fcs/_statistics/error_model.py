@@ -138,11 +138,11 @@ class ErrorModel:
         change = self._drazin.generator.perturbation(rng)
         return {k: multiply(change, vector) for k, vector in latest.states.items()}
 
-    def changed_terms(self, latest: Pass, rng: np.random.Generator) -> Forcing:
-        """Draw a change of all the terms of every equation, of relative size `EPS`."""
+    def changed_terms(self, size: float, latest: Pass, rng: np.random.Generator) -> Forcing:
+        """Draw a change of all the terms of every equation, of this relative size."""
         generator, forcing = self._drazin.generator, {}
         for k, vector in latest.states.items():
             source = latest.terms.get(k, np.zeros(generator.size))
             sizes = term_sizes(generator, narrow(vector), source)
-            forcing[k] = balanced(generator, EPS * sizes * rng.standard_normal(len(sizes)), sizes)
+            forcing[k] = balanced(generator, size * sizes * rng.standard_normal(len(sizes)), sizes)
         return dict(forcing)
