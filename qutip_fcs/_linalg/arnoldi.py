@@ -16,7 +16,7 @@ import scipy.linalg as la
 from .. import _memory
 from .._typing import EPS, Array
 from .backend import Settings
-from .evolution import Curve, Evolution, gain_of
+from .evolution import Curve, Evolution, gain_of, without_trace
 from .gmres import orthogonalise
 from .operator import largest, norm
 from .squaring import first_step, taylor_terms
@@ -27,6 +27,8 @@ _VECTORS = 30
 _STEP = 10
 # A step is cut into ticks, at most this many, each too short for the residual to change much.
 _TICK, _MOST_TICKS = 0.5, 1024
+# A state that keeps more than this share of its norm over a step has stopped decaying.
+_STALLED = 0.9999
 _TERMS = taylor_terms(EPS, _TICK)
 
 
@@ -129,15 +131,22 @@ class Arnoldi:
     def remainder(self) -> Evolution:
         """Return the evolution from `now` on."""
         evolution, x = self._evolution, widen(self._walk.x)
-        blur = self.error / evolution.gain
+        generator, blur = evolution.generator, self.error / evolution.gain
+        if not evolution.absorbing:
+            # The trace that rounding gave it would never decay.
+            blur += abs(generator.trace(x.high))
+            x = widen(without_trace(generator, x, generator.uniform))
         return replace(evolution, start=x, decaying=x, doubt=np.zeros_like(x.high), blur=blur)
 
     def advance(self, times: Array, until: float) -> Curve:
         """Read the sorted times from `now` on, stopping once `until` is passed."""
         evolution, walk, curve = self._evolution, self._walk, Curve.unknown(len(times))
         done, until = int(times.searchsorted(walk.now)), min(until, times[-1])
+        left = math.inf
         while done < len(times):
-            if (left := evolution.most(walk.x)) <= evolution.goal:
+            before, left = left, evolution.most(walk.x)
+            # What no longer falls, and is within the error, is the rounding of the trace.
+            if left <= evolution.goal or _STALLED * before <= left <= walk.error:
                 curve.errors[done:] = walk.error + left
                 break
             if walk.now > until:

@@ -46,19 +46,20 @@ class _Squares:
     def __call__(self, square: Parts) -> Parts | None:
         evolution = self._evolution
         square = self._mended(square if self._rng is None else _shaken(square, self._rng))
-        before = self.left
+        row, before = self._readout @ square[0], self.left
         self.left = min(
             evolution.most(parts.times_vector(square, self._decaying)[0, 1:]),
-            self._contrast(square) * self._length,
+            self._contrast(row) * self._length,
         )
         # A tail that still falls is followed, although it is below the tolerance.
         falling = 0 < self.left < before / 2
-        harmless = self.left <= evolution.goal + evolution.gain * evolution.blur
+        terms = len(row) * (evolution.floor + largest(row) * self._length)
+        noise = _SHAKE * parts.precision(square) * terms + evolution.gain * evolution.blur
+        harmless = self.left <= evolution.goal + noise
         return None if (harmless and not falling) or not math.isfinite(self.left) else square
 
-    def _contrast(self, square: Parts) -> float:
+    def _contrast(self, row: Array) -> float:
         """Bound the evolved readout. A multiple of the trace reads nothing of a decaying part."""
-        row = self._readout @ square[0]
         populations = row[1 : self._head]
         spread = largest(populations) if self._evolution.absorbing else np.ptp(populations)
         return float(spread + abs(row[self._head :]).sum())

@@ -102,6 +102,7 @@ class _Projected:
         self._evolution, self._small = evolution, subspace.small.copy()
         self._start = subspace.coordinates(parts.of_vector(evolution.decaying, 2))
         self._readout = parts.times_vector(subspace.basis, parts.of_vector(evolution.readout, 2))
+        self._harmless = evolution.goal + evolution.inherited
         self._gain = _gain_of_length(evolution)
         self._left = self._gain * length(self._start[0])
         first = math.floor(-math.log2(evolution.fastest)) - 2
@@ -115,21 +116,21 @@ class _Projected:
         self._bounds = leaked + rounded
         #: Whether a larger space would gain nothing that is wanted.
         self.is_final = bool(leaked[-1] <= max(evolution.goal, rounded[-1]) < math.inf)
-        self.is_final &= bool(reached.all()) or self._left <= evolution.goal
+        self.is_final &= bool(reached.all()) or self._left <= self._harmless
 
     def _effect(self, residuals: Array) -> Array:
         """Bound what the sampled residuals do to the readings, by the end of each octave."""
         # The first interval starts at 0.
         spans = np.append(2 * self._octaves[0], self._octaves[1:])
         felt = _felt(self._evolution, spans)
-        effects = self._gain * felt * residuals.reshape(-1, _SAMPLES).max(axis=1)
+        effects = felt * (self._gain * residuals.reshape(-1, _SAMPLES).max(axis=1))
         steady = np.where(felt < spans, effects, 0.0)
         return np.asarray((effects - steady).cumsum() + np.maximum.accumulate(steady))
 
     def _rows(self, times: Array) -> tuple[Parts, Array]:
         def inspect(square: Parts) -> Parts | None:
             self._left = self._gain * length(parts.product(self._start[:, None], square)[0, 0])
-            return square if self._evolution.goal < self._left < math.inf else None
+            return square if self._harmless < self._left < math.inf else None
 
         return propagated(self._start, self._small, times, EPS**2, inspect)
 
@@ -159,7 +160,7 @@ def rational_curve(evolution: Evolution, settings: Settings, times: Array, vecto
     subspace, space = WideBasis(generator, vectors), Complexified(generator)
     start = parts.of_vector(evolution.decaying, 2)
     whole = _gain_of_length(evolution) * length(start[0])
-    if whole <= evolution.goal or not subspace.add(start):
+    if whole <= evolution.goal + evolution.inherited or not subspace.add(start):
         error = whole + evolution.inherited + EPS * abs(evolution.limit)
         return Curve(np.full(len(times), evolution.limit), np.full(len(times), error))
     span = float(_felt(evolution, np.array(min(last, evolution.lifetime))))

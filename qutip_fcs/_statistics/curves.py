@@ -1,7 +1,6 @@
 """The error control that correlations and waiting times share."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,8 @@ from .tolerance import attainable, warn_past_rtol
 STATE_SHARE = 1e-3
 # A bound that takes more than this share of the tolerance is replaced by a measurement.
 _BOUND_SHARE = 0.1
+# One sample of the input's rounding is enough if it is harmless at this many times its size.
+_LONE_MARGIN = 100
 # Up to this many unknowns a run in double precision comes first, as it does not load numba.
 _ROUGH = 128
 
@@ -79,17 +80,20 @@ class Curves(ABC):
         sizes = np.where(np.isinf(found.sizes), found.errors, found.sizes)
         if (found.of_input <= _BOUND_SHARE * self.rtol * sizes).all():
             return found
-        shifts = [self.compute(*sample).values - found.values for sample in self._samples]
-        return found._replace(of_input=SAMPLE_MARGIN * np.abs(shifts).max(axis=0))
+        shifts = np.zeros_like(found.values)
+        for seed in range(SAMPLES):
+            shifts = np.maximum(
+                shifts, abs(self.compute(self._state(seed), seed).values - found.values)
+            )
+            worst = _LONE_MARGIN * float((shifts / found.sizes).max(initial=0.0))
+            if worst <= _BOUND_SHARE * self.rtol and np.isfinite(found.sizes).all():
+                return found._replace(of_input=worst * found.sizes)
+        return found._replace(of_input=SAMPLE_MARGIN * shifts)
 
-    @cached_property
-    def _samples(self) -> list[tuple[Steady, int]]:
-        """Other roundings of a ready-made generator, with their steady states."""
-        drazin, generator = self.drazin, self.drazin.generator
-        return [
-            (refined_state(drazin, rounded_anew(generator, seed), self.accurate), seed)
-            for seed in range(SAMPLES)
-        ]
+    def _state(self, seed: int) -> Steady:
+        """Return the steady state for another rounding of a ready-made generator."""
+        generator = rounded_anew(self.drazin.generator, seed)
+        return refined_state(self.drazin, generator, self.accurate)
 
     def with_input_error(self, steady: Steady) -> Steady:
         """Return the state with the error that the input gives it, in place of its own."""
@@ -110,7 +114,7 @@ class Curves(ABC):
         if self.uncertainty and not is_zero(mean, error):
             bound = Detection(generator, signal, self.with_input_error(steady)).mean_error
             if is_zero(mean, bound):
-                means = [Detection(generator, signal, other).mean for other, _ in self._samples]
+                means = [Detection(generator, signal, self._state(k)).mean for k in range(SAMPLES)]
                 error += max(abs(float(other) - mean) for other in means)
         if is_zero(mean, error):
             raise ModelError(

@@ -45,7 +45,7 @@ class Detection:
         #: The state after a detection, whose trace is the mean.
         self.after = combine(images or [(0.0, state)])
         mean = head_sum(self.after, head)
-        self.mean = mean if abs(mean) > UNDERFLOW / EPS else 0.0
+        self.mean = mean if abs(float(mean)) > UNDERFLOW / EPS else 0.0
         #: The mean with no weight cancelling another.
         self.gross = sum(abs(float(f) * float(head_sum(image, head))) for f, image in images)
         precision = EPS**2 if isinstance(state, Wide) else EPS

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -141,6 +142,10 @@ def waiting_moments(
     return best
 
 
+def _fixed(tolerance: float, _size: float) -> float:
+    return tolerance
+
+
 def _moments(
     integral: _Integral,
     silent: Generator,
@@ -158,7 +163,7 @@ def _moments(
     for size, own in ((float(mean), first_doubt), (float(half_square), second_doubt)):
         if not math.isfinite(size):
             raise Singular
-        inherited = integral.of(doubt, lambda _, size=size: rtol * size)
+        inherited = integral.of(doubt, partial(_fixed, rtol * size))
         doubt = own + narrow(inherited[0]) + inherited[1]
         errors.append(trace_norm(silent, doubt) + 2 * size * stop.mean_error / float(stop.mean))
     values = np.array([float(mean), float(2 * half_square - mean**2)])
