@@ -6,7 +6,7 @@ import qutip
 import scipy.sparse as sp
 from flint import acb, acb_mat, ctx
 
-from qutip_fcs import AccuracyWarning, Current, FCSSolver, SteadyStateError, gallery
+from qutip_fcs import AccuracyWarning, Current, FCSSolver, ModelError, SteadyStateError, gallery
 from qutip_fcs._linalg import resolvent
 
 d = qutip.destroy(2)
@@ -246,6 +246,12 @@ def test_an_exceptional_point(route):
 def test_any_units(route, unit):
     c = unit**0.5 * d
     check(unit * (d + d.dag()), [c], c, unit * np.array([1e-9, 0.1, 2, 1e9]))
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e200])
+def test_weights_whose_square_does_not_fit_are_refused(weight):
+    with pytest.raises(ModelError, match="outside double precision"):
+        FCSSolver(d + d.dag(), [d]).spectrum(Current([d], weights=[weight]), [1.0])
 
 
 def test_cross_spectra_with_zero_jumps_and_currents(method):

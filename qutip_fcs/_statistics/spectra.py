@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import ModelError
 from .._linalg.drazin import Drazin
 from .._linalg.resolvent import Resolvent
 from .._linalg.source_state import SteadyState, sampled_error
@@ -22,6 +23,8 @@ _READING_SHARE = 0.8
 _DARK = 100
 # Up to this many unknowns each entry of L is rounded once, so that rounding need not be measured.
 _TINY = 128
+# A spectrum holds the square of a weight.
+_LARGEST_WEIGHT = 1e150
 _INPUT = (
     "It is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid if "
     "none of them is a superoperator."
@@ -109,10 +112,21 @@ def _at_positive(
     return Estimated(values, errors)
 
 
+def _check_weights(counters: Sequence[Counter]) -> None:
+    for weights in zip(*(c.weights for c in counters), strict=True):
+        largest = max(map(abs, weights))
+        if largest and not 1 / _LARGEST_WEIGHT <= largest <= _LARGEST_WEIGHT:
+            raise ModelError(
+                f"`weights` of about {largest:g} put the spectrum outside double precision. Count "
+                "in a unit closer to the weights."
+            )
+
+
 def cross_spectrum(
     drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
 ) -> Estimated:
     """Return the complex array [i, j, ω]."""
+    _check_weights(counters)
     shape, moving = (count, count, len(wlist)), wlist != 0
     values, errors = np.zeros(shape, complex), np.zeros(shape)
     if not moving.all():
