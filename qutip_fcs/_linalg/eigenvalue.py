@@ -42,6 +42,8 @@ _HOPELESS = 1e-4
 _NEAR_ROUNDING = 1e3
 # On a chain of N sites the estimate can rest, to 1/N, on a plateau that is no eigenvalue.
 _LOOSEST = 1e-9
+# Once l r cancels by this factor, it is precision that a stalled solver lacks, not patience.
+_INTERFERENCE = 1e4
 # A preconditioner is damped by about this share of the typical rate, so it serves shifts as near.
 _REUSE = 0.05
 
@@ -97,7 +99,7 @@ class _Search:
         self._states = base.states_of_unknowns()
         # Uncoupled, the classes cannot form a Jordan block, as the steps of a clock do at s = -∞.
         self._classes = communicating_classes([op for f, op in terms if f], base.populations)
-        self._effort, self._exact = start.effort, False
+        self._effort, self._exact, self._interferes = start.effort, False, False
         self._estimate, self._shift = start.guess, start.guess + start.margin
         self._below, self._unsolved, self._above = -math.inf, -math.inf, math.inf
         self._stride, self._shifts, self._failures, self._too_large = 0.0, 0, 0, False
@@ -147,7 +149,7 @@ class _Search:
     def _try_harder(self) -> bool:
         if self._effort is Effort.WIDE or self._too_large:
             return False
-        patient = self._effort is Effort.QUICK and not self._exact
+        patient = self._effort is Effort.QUICK and not (self._exact or self._interferes)
         self._effort = Effort.PATIENT if patient else Effort.WIDE
         self._unsolved = -math.inf
         return True
@@ -175,8 +177,8 @@ class _Search:
         far = above - self._estimate
         if pair.drift < -_SETTLED * far:
             # Far from normal, the estimate stays just under the shift, however far off θ is.
-            self._stride = max(far, 3 * self._stride)
-            self._shift = max(above - self._stride, (floor + above) / 2)
+            self._stride = min(max(far, 2 * self._stride), (above - floor) / 2)
+            self._shift = above - self._stride
         else:
             # An iterative solver slows down near θ, so it approaches by smaller steps.
             least = max((1e-6 if self._exact else 1e-2) * far, self._resolution(pair), goal / 2)
@@ -216,6 +218,7 @@ class _Search:
     def _go_on(self, found: Leading, rtol: float) -> bool:
         """Prepare the next shift, unless the result is good enough or as good as it can get."""
         pair = found.pair
+        self._interferes = pair.cancellation > _INTERFERENCE
         goal = max(max(rtol, 100 * EPS) * abs(pair.value), _NEAR_ROUNDING * pair.rounding)
         if pair.is_isolated and pair.error <= goal:
             return False

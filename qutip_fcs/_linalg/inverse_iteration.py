@@ -21,8 +21,8 @@ _WORTHWHILE = 0.2
 _MOST_STEPS = 60
 # What an iterative solver is asked to gain in each step.
 _STEP_RTOL = 1e-4
-# The left vector's error enters θ only at second order.
-_LEFT_RTOL = 1e-6
+# The left vector's error enters θ only at second order, and through θ', a Legendre transform too.
+_LEFT_SLACK = 1e3
 # Every class starts with a fair weight, and that of the leading one grows.
 _FADED = 1e-20
 
@@ -93,9 +93,9 @@ def _assessed(
         left, right = widen(scaled(left, kept)), widen(scaled(right, kept))
     images, overlap = (generator.apply_transposed(left), generator(right)), dot(left, right)
     product = dot(left, widen(images[1]))
-    if not (overlap > 1e-290 and abs(product) < 1e300 * overlap):
+    if not (isinstance(product, Fraction) and isinstance(overlap, Fraction) and overlap > 1e-290):
         raise Unsolved
-    value = Fraction(product / overlap)
+    value = product / overlap
     left_residual, right_residual = (
         widen(combine([(1.0, image), (-value, x)]))
         for image, x in zip(images, (left, right), strict=True)
@@ -146,7 +146,7 @@ def _unmet(pair: Eigenpair, rtol: float) -> list[float]:
     """Return the left and the right bound, or 0 for one that is small enough."""
     goal = rtol * abs(pair.value)
     # Near s = 0, the sensitivity of θ to the input lies in how l differs from the trace.
-    left_rtol = min(_LEFT_RTOL, goal / (EPS * pair.magnitude) if goal else 1.0)
+    left_rtol = min(_LEFT_SLACK * rtol, goal / (EPS * pair.magnitude) if goal else 1.0)
     goals = left_rtol * pair.distance, goal if pair.distance <= goal else goal / pair.dilution
     bounds = pair.left_bound, pair.right_bound
     return [b * (b > max(g, pair.rounding)) for b, g in zip(bounds, goals, strict=True)]

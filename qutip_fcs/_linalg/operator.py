@@ -165,6 +165,8 @@ class Generator(Operator):
     entries: int
     #: The relative error of the entries, if the user supplied them ready-made.
     uncertainty: float = 0.0
+    #: Whether the user gave the matrix itself, in which the rates of several jumps are summed.
+    is_ready_made = False
     #: Whether it has a `block_form`.
     has_blocks = True
 

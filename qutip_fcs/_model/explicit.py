@@ -41,6 +41,8 @@ class ExplicitGenerator(Restriction):
     leak is returned to the population `homes[column]`.
     """
 
+    is_ready_made = True
+
     def __init__(
         self, layout: Layout, matrix: sp.csr_array, homes: Array, uncertainty: float
     ) -> None:

@@ -37,8 +37,8 @@ _STEEPEST = 2e6
 _CAUSES = {
     "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
     "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
-    "liouvillian": "It is this sensitive to the rounding of the Liouvillian's entries. H and "
-    "`c_ops` determine it better.",
+    "matrix": "It is this sensitive to the rounding of the generator's entries, which sum the "
+    "rates. Pass the model as H and `c_ops`, which keep them apart.",
     "solver": "The eigenvalue is too ill-conditioned there. Values nearer to the mean current are "
     "better conditioned, and so is a displaced mode, counted as c + alpha.",
 }
@@ -67,12 +67,13 @@ class Theta:
         self._drazin, self._generator = drazin, drazin.generator
         self._counters, self._rtol = counters, rtol
         self._settings = for_eigenvalues(drazin.generator, drazin.settings)
+        self.states = self._generator.populations
         self._rounding = cache(lambda operator, seed: operator.rounding(seed))
         with collected_warnings():
             (mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
         self.homodyne = any(c.homodyne for c in counters)
         self.weights = [abs(c.weights[0]) for c in counters if not c.homodyne]
-        state, flat = abs(drazin.state()), np.zeros(self._generator.populations)
+        state, flat = abs(drazin.state()), np.zeros(self.states)
         activity = sum(c.strength * abs(c.weights[0]) * (c.jump.readout @ state) for c in counters)
         self.points = {0.0: Point(0.0, 0.0, float(mean), float(activity), 0.0, flat)}
 
@@ -156,7 +157,7 @@ class Theta:
         rounding = self._input_error(terms, found)
         error = found.error + rounding + EPS * abs(pair.value)
         negligible = ZERO * max(gross, pair.magnitude if abs(pair.value) <= error else 0.0)
-        cause = "liouvillian" if self._generator.uncertainty else "input"
+        cause = "matrix" if self._generator.is_ready_made else "input"
         return Point(
             pair.value,
             error if math.isfinite(error) else math.inf,
@@ -216,10 +217,17 @@ class Theta:
             self.points[s] = self._reach(s) if self._counters else self.points[0.0]
         return self.points[s]
 
+    def warn(self, what: str, where: Array, errors: Array, sizes: Array) -> None:
+        """Warn of errors past `rtol`, with the cause of the least accurate θ."""
+        worst = max(
+            self.points.values(), key=lambda p: p.error / (abs(p.value) + p.negligible or 1.0)
+        )
+        rtol = attainable(self._settings.rtol, self._generator.uncertainty)
+        warn_past_rtol(what, where, errors, sizes, rtol, worst.cause)
+
 
 def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:
-    rtol = drazin.settings.rtol
-    theta, points = Theta(drazin, counters, 0.1 * rtol), {}
+    theta, points = Theta(drazin, counters, 0.1 * drazin.settings.rtol), {}
     for s in sorted(slist.tolist(), key=abs):
         try:
             points[s] = theta(s)
@@ -235,23 +243,6 @@ def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated
     )
     if theta.homodyne:
         values, errors = values + slist**2 / 2, errors + EPS * slist**2
-    report("θ({})", slist, Estimated(values, errors), negligible, list(points.values()), drazin)
+    sizes = np.where(np.maximum(abs(values), errors) <= negligible, np.inf, abs(values))
+    theta.warn("θ({})", slist, errors, sizes)
     return Estimated(values, errors)
-
-
-def report(
-    what: str,
-    where: Array,
-    found: Estimated,
-    negligible: Array,
-    points: list[Point],
-    drazin: Drazin,
-) -> None:
-    """Warn of values that neither meet `rtol` nor are zero, with the cause of the worst point."""
-    sizes = np.where(
-        np.maximum(abs(found.values), found.errors) <= negligible, np.inf, abs(found.values)
-    )
-    if points:
-        worst = max(points, key=lambda p: p.error / (abs(p.value) + p.negligible + p.error or 1.0))
-        rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
-        warn_past_rtol(what, where, found.errors, sizes, rtol, worst.cause)

@@ -15,12 +15,16 @@ from .._linalg.drazin import Drazin
 from .._linalg.eigenvalue import LARGEST
 from .._typing import EPS, Array
 from .counters import Counter
-from .large_deviations import Theta, report
-from .tolerance import ZERO, Estimated
+from .large_deviations import Theta
+from .tolerance import Estimated
 
 _MOST_FIELDS = 100
 # A θ with an error above this share of s j and of itself says nothing of its slope.
 _UNRESOLVED = 1e-3
+# Near the mean current s j and θ cancel, and `rtol` refers to this share of them.
+_CANCELLING = 1e-2
+# The logarithm of the widest ratio of two doubles. No step of a cycle offsets a larger field.
+_LOG_RANGE = 1500
 
 
 class _Trial(NamedTuple):
@@ -30,15 +34,16 @@ class _Trial(NamedTuple):
     #: s j - θ(s), and the error of that.
     value: float
     error: float
-    #: θ(s) and θ'(s).
-    theta: float
+    #: θ'(s).
     slope: float
 
 
 class _Rate(NamedTuple):
     value: float
     error: float
-    negligible: float = 0.0
+    #: What `rtol` is relative to; infinite for a value that is zero within its rounding.
+    size: float = math.inf
+    converged: bool = True
 
 
 def _unbounded(j: float, least: float) -> _Rate:
@@ -58,14 +63,15 @@ class _Legendre:
 
     def _trials(self) -> tuple[list[_Trial], float]:
         """Return the known fields on this side in order, up to the first that is unresolved."""
-        theta, trials = self._theta, []
+        theta = self._theta
+        trials: list[_Trial] = []
         for s in sorted(self._sign * k for k in theta.points if 0 <= self._sign * k < math.inf):
             point, white = theta.points[self._sign * s], s * theta.homodyne
             value, gain = point.value + s * white / 2, s * self._j
             if not point.error <= _UNRESOLVED * (abs(value) + abs(gain)):
                 return trials, s
             error = point.error + 2 * EPS * (abs(value) + abs(gain))
-            trials.append(_Trial(s, gain - value, error, value, self._sign * point.slope + white))
+            trials.append(_Trial(s, gain - value, error, self._sign * point.slope + white))
         return trials, math.inf
 
     def _secant(self, trials: list[_Trial]) -> float:
@@ -99,32 +105,39 @@ class _Legendre:
         choices = [self._secant(trials), kink, math.nan][stalls % 3 :]
         return next((s for s in choices if low.s < s < high.s), (low.s + high.s) / 2)
 
+    def _at(self, trial: _Trial, reach: float) -> _Rate:
+        """Return the value at a field that is within `reach` of the maximum."""
+        value, gap = max(trial.value, 0.0), abs(trial.slope - self._j) * reach
+        size = max(value, _CANCELLING * abs(trial.s * self._j))
+        return _Rate(
+            value, gap + trial.error, size, gap <= max(0.1 * self._rtol * value, trial.error)
+        )
+
     def run(self) -> _Rate:
-        j, previous, stalls = self._j, math.inf, 0
+        theta, previous, stalls = self._theta, math.inf, 0
+        horizon = _LOG_RANGE * theta.states / min(theta.weights) if theta.weights else math.inf
         for _ in range(_MOST_FIELDS):
             trials, unresolved = self._trials()
-            place = next((k for k, trial in enumerate(trials) if trial.slope >= j), None)
+            place = next((k for k, trial in enumerate(trials) if trial.slope >= self._j), None)
             if place is None:
                 last = trials[-1]
-                rate = _Rate(max(trial.value for trial in trials), math.inf)
-                if unresolved < 1.1 * last.s:
-                    flat = abs(last.slope) <= _UNRESOLVED * last.s * j
-                    return _unbounded(self._sign * j, rate.value) if flat else rate
+                rate = self._at(last, last.s + horizon)
+                if not rate.converged:
+                    rate = rate._replace(error=math.inf)
+                if not rate.converged and unresolved < 1.1 * last.s:
+                    flat = abs(last.slope) <= _UNRESOLVED * last.s * self._j
+                    return _unbounded(self._sign * self._j, rate.value) if flat else rate
                 s = min(self._further(trials), (last.s + unresolved) / 2)
             else:
                 low, high = trials[place - 1 : place + 1]
-                gaps = [abs(t.slope - j) * (high.s - low.s) for t in (low, high)]
-                gap, best = min(
-                    zip(gaps, (low, high), strict=True), key=lambda x: x[0] + x[1].error
+                rate = min(
+                    (self._at(t, high.s - low.s) for t in (low, high)), key=lambda r: r.error
                 )
-                rate = _Rate(max(best.value, 0.0), gap + best.error, ZERO * best.s * abs(j))
-                if gap <= max(0.1 * self._rtol * best.value, best.error):
-                    break
-                stalls, previous = (stalls + 1) * (gap > 0.3 * previous), gap
+                stalls, previous = (stalls + 1) * (rate.error > 0.3 * previous), rate.error
                 s = self._between(trials, low, high, stalls)
-            if self._sign * s in self._theta.points:
+            if rate.converged or self._sign * s in theta.points:
                 break
-            self._theta(self._sign * s)
+            theta(self._sign * s)
         return rate
 
 
@@ -135,16 +148,17 @@ def _rate(theta: Theta, j: float, rtol: float) -> _Rate:
         return _Rate(math.inf, 0.0)
     if abs(j - mean) <= mean_error:
         error = 2 * mean_error**2 / theta.noise if theta.noise > noise_error else mean_error
-        return _Rate(0.0, error, error)
+        return _Rate(0.0, error)
     if not j and not theta.can_flow(sign):
         limit = theta(sign * math.inf)
-        return _Rate(max(-limit.value, 0.0), limit.error, limit.negligible)
+        zero = max(-limit.value, limit.error) <= limit.negligible
+        return _Rate(max(-limit.value, 0.0), limit.error, math.inf if zero else abs(limit.value))
     return _Legendre(theta, j, sign, rtol).run()
 
 
 def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Estimated:
     rtol = drazin.settings.rtol
-    # Near the mean current, s j and θ cancel, so θ needs more digits than I.
+    # θ may cancel against s j, so it is taken to all its digits.
     theta, rates = Theta(drazin, counters, 1e-8 * rtol), {}
     for j in sorted(jlist.tolist(), key=lambda j: abs(j - theta.points[0.0].slope)):
         try:
@@ -152,9 +166,7 @@ def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> 
         except OverflowError:
             raise ModelError(f"`jlist` must keep θ below {LARGEST:g}, got j = {j:g}.") from None
         drazin.settings.progress("Large deviations", len(rates) / len(jlist))
-    values, errors, negligible = (
-        np.array([rates[j] for j in jlist.tolist()]).reshape(-1, 3).T.copy()
-    )
-    found = Estimated(values, errors)
-    report("I({})", jlist, found, negligible, list(theta.points.values()), drazin)
-    return found
+    table = np.array([rates[j][:3] for j in jlist.tolist()]).reshape(-1, 3)
+    values, errors, sizes = table.T.copy()
+    theta.warn("I({})", jlist, errors, sizes)
+    return Estimated(values, errors)

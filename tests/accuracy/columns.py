@@ -200,7 +200,7 @@ def _legendre(subject, s):
 
 def rate_function(subject, grid):
     """The grid "edge" has the currents that cannot occur, and the nearest one that can."""
-    flow, slack = subject.natural_size(subject.current), 0.0
+    flow, slack, size = subject.natural_size(subject.current), 0.0, None
     if subject.kind == "bounded":
         jlist, true = [-flow / 7, 0.0, flow / 7], [inf, 0.0, inf]
     elif grid == "edge":
@@ -210,9 +210,10 @@ def rate_function(subject, grid):
         slist = _fields(subject, grid, weakest=1e-5)
         jlist, true = zip(*(_legendre(subject, s) for s in slist), strict=True)
         slack = _slack(subject, slist)
+        size = np.maximum(np.array(true, float), abs(np.array(slist) * jlist) / 100)
     terms = float(subject.rate([float(w != 0) for w in subject.current]))
     terms = subject.case.times[1] ** -1 if subject.kind == "homodyne" else terms
-    return Question(_method("rate_function", list(jlist)), true, terms=terms, slack=slack)
+    return Question(_method("rate_function", list(jlist)), true, size, terms=terms, slack=slack)
 
 
 def _array(state):

@@ -22,6 +22,9 @@ UNSETTLED = {
         "in a hidden basis, rounding the Liouvillian's entries moves a gap of 3e-9 or less by more "
         "than 1e-8 of itself"
     ),
+    rf"cold_dot_60-rates-\w+-{_LARGE_DEVIATIONS}-net-(far|log)": (
+        "each entry of W is the sum of a rate and one e^-30 of it, which carries the reverse current"
+    ),
     r".*-converted-.*": "the conversion subtracts rounded cumulants that can be nearly equal",
 }
 
