@@ -142,7 +142,8 @@ class DenseEvolution:
             shifts = np.where(also_reached, shifts, apart)
             shown = abs(parts.times_vector(other, start)[0] - values)
             rounding = np.maximum(rounding, np.where(also_reached & ~reached, shown, shifts))
-        errors += np.where(reached, 0.0, left) + EPS * abs(values)
+        cut_series = _LAST_SUM * EPS**count * evolution.floor
+        errors += np.where(reached, 0.0, left) + cut_series + EPS * abs(values)
         return Curve(values, errors), rounding
 
     def in_double(self, times: Array) -> Curve:
