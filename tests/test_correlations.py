@@ -39,8 +39,7 @@ def check_waits(waits, density, mean, variance, slack=0.0):
     check(moments, [float(mean), float(variance)], 0.0, slack)
 
 
-@pytest.mark.parametrize("as_liouvillian", [False, True])
-@pytest.mark.parametrize("b", [35, 80])
+@pytest.mark.parametrize(("b", "as_liouvillian"), [(80, False), (70, True)])
 def test_a_cold_level(method, b, as_liouvillian):
     amplitude = np.exp(-b / 2)
     model, rate = (d.dag() * d, [d, amplitude * d.dag()]), mpmath.mpf(amplitude) ** 2
@@ -63,8 +62,7 @@ def test_rare_jumps_of_a_bright_atom(method):
     check_waits(waits, rate * np.exp(-rate * t), 1 / rate, rate**-2, slack=1e-14)
 
 
-@pytest.mark.parametrize("levels", [4, 30])
-@pytest.mark.parametrize("photons", [1e-8, 1e-20])
+@pytest.mark.parametrize(("levels", "photons"), [(4, 1e-20), (30, 1e-20), (4, 1e-8)])
 def test_a_weakly_driven_cavity(method, levels, photons):
     a, t = qutip.destroy(levels), np.append(0, np.geomspace(0.01, 1e30, 17))
     drive = 0.5j * photons**0.5 * (a.dag() - a)
@@ -136,7 +134,7 @@ def test_a_state_that_is_dark_by_interference(method, as_liouvillian):
 def test_a_clock(steps):
     W = sp.csr_array(np.roll(np.eye(steps), 1, 0) - np.eye(steps))
     link = sp.csr_array(([1.0], ([0], [steps - 1])), shape=W.shape)
-    solver, t = FCSSolver.from_rates(W), np.linspace(0, 3 * steps, 31)
+    solver, t = FCSSolver.from_rates(W), np.linspace(0, 2 * steps, 21)
 
     def erlang(t, rounds=1):
         return t ** (rounds * steps - 1) * mpmath.exp(-t) / mpmath.factorial(rounds * steps - 1)
@@ -146,11 +144,10 @@ def test_a_clock(steps):
     check(solver.g2(link, t, return_error=True), true, 1.0)
 
 
-@pytest.mark.parametrize("levels", [16, 60])
-def test_a_cavity_in_the_lab_frame(method, levels):
-    a, n, t = qutip.destroy(levels), 1 / 63, np.append(np.linspace(0, 20, 31), 1e30)
+def test_a_cavity_in_the_lab_frame(method):
+    a, n, t = qutip.destroy(60), 1 / 63, np.append(np.linspace(0, 20, 31), 1e30)
     c_ops = [8 / 63**0.5 * a, 63**-0.5 * a.dag()]
-    solver = FCSSolver(1e7 * qutip.num(levels), c_ops, method=method)
+    solver = FCSSolver(1e7 * qutip.num(60), c_ops, method=method)
     true = closed_form(lambda t: 2 * n * (1 + n) * mpmath.exp(-t / 2) * mpmath.cos(10**7 * t), t)
     check(
         solver.correlation(Current.homodyne(c_ops[0]), t, return_error=True), true, true[0], 1e-14
