@@ -1,7 +1,7 @@
 """The back end "ilu": a threshold incomplete LU factorisation as the preconditioner."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,9 @@ _SLICE = 30_000_000
 _SECONDS_PER_OPERATION = 2.5e-9
 # At this many operations a row, factorising costs about as much as the solves that follow.
 _BALANCED = 3500
+
+#: The starts, columns and values of compressed rows.
+_Rows = tuple[Array, Array, Array]
 
 
 class _Strength(NamedTuple):
@@ -67,7 +70,7 @@ class _Factor:
         self.values: Array = np.empty(0, dtype)
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array]:
+    def arrays(self) -> _Rows:
         return self.starts, self.columns, self.values
 
     def make_room(self, row: int) -> None:
@@ -159,18 +162,31 @@ class _IncompleteLU:
         self.description = f"incomplete LU with {entries:,} entries"
 
     def solve(self, b: Array) -> Array:
-        from .ilu_kernels import substitute
-
-        return self._substituted(substitute, b)
+        return self._substituted(b, self._lower, self._upper, transposed=False)
 
     def solve_transposed(self, b: Array) -> Array:
-        from .ilu_kernels import substitute_transposed
+        return self._substituted(b, *self._transposed, transposed=True)
 
-        return self._substituted(substitute_transposed, b)
+    @cached_property
+    def _transposed(self) -> tuple[_Rows, _Rows]:
+        """A copy of the factors by columns: reading them across the rows is five times slower."""
+        from .ilu_kernels import transpose
 
-    def _substituted(self, substitute: Callable[..., None], b: Array) -> Array:
+        size = sum(array.nbytes for array in (*self._lower, *self._upper))
+        _memory.require(size, "the transpose of an incomplete LU factorisation")
+        lower, upper = (
+            (np.zeros_like(starts), np.empty_like(columns), np.empty_like(values))
+            for starts, columns, values in (self._upper, self._lower)
+        )
+        transpose(self._upper, True, lower)
+        transpose(self._lower, False, upper)
+        return lower, upper
+
+    def _substituted(self, b: Array, lower: _Rows, upper: _Rows, *, transposed: bool) -> Array:
+        from .ilu_kernels import substitute
+
         x = np.empty_like(b)
         work: Array = np.empty(2 * len(self._order), self._dtype)
-        factors = self._lower, self._upper, self._pivots
+        factors = lower, upper, self._pivots, transposed
         substitute(*factors, self._order, self._singles, self._scale, b, work, x)
         return x

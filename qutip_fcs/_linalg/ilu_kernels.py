@@ -177,6 +177,7 @@ def substitute(
     lower: tuple[Array, Array, Array],
     upper: tuple[Array, Array, Array],
     pivots: Array,
+    transposed: bool,
     order: Array,
     singles: int,
     scale: float,
@@ -186,7 +187,8 @@ def substitute(
 ) -> None:
     """Solve with both factors into `x`. `upper` is stored backwards, in the order it is read.
 
-    `z` is workspace for each unknown and its conjugate.
+    The pivots belong to `upper` if the factors are `transposed`. `z` is workspace for each unknown
+    and its conjugate.
     """
     l_starts, l_columns, l_values = lower
     u_starts, u_columns, u_values = upper
@@ -196,7 +198,8 @@ def substitute(
         row = 2 * node - singles
         value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
         value -= sparse_dot(l_columns, l_values, z, l_starts[i], l_starts[i + 1])
-        value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
+        if not transposed:
+            value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
         if node < singles:
             value = complex(value.real, 0.0)
         # Denormal numbers are a hundred times slower.
@@ -206,6 +209,8 @@ def substitute(
         node = order[i]
         prefetch(x, 2 * order[max(i - 8, 0)] - singles)
         value = z[2 * i] - sparse_dot(u_columns, u_values, z, u_starts[i + 1], u_starts[i])
+        if transposed:
+            value = pivots[2 * i].conjugate() * value + pivots[2 * i + 1] * value.conjugate()
         value = value if _squared(value) > 1e-50 else 0j
         if node < singles:
             value = complex(value.real, 0.0)
@@ -216,51 +221,25 @@ def substitute(
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
 
 
-@kernel(fastmath=_FAST)
-def substitute_transposed(
-    lower: tuple[Array, Array, Array],
-    upper: tuple[Array, Array, Array],
-    pivots: Array,
-    order: Array,
-    singles: int,
-    scale: float,
-    b: Array,
-    z: Array,
-    x: Array,
+@kernel()
+def transpose(
+    factor: tuple[Array, Array, Array], backwards: bool, result: tuple[Array, Array, Array]
 ) -> None:
-    """Run `substitute` backwards: each row is spread over its columns, which gather in `z`."""
-    l_starts, l_columns, l_values = lower
-    u_starts, u_columns, u_values = upper
-    # `factor` keeps the updates in the precision of the factors.
-    factor = z[:1].copy()
-    z[:] = 0
-    for i in range(len(order)):
-        node = order[i]
-        row = 2 * node - singles
-        value = complex(b[node], 0.0) if node < singles else complex(b[row], b[row + 1])
-        value += z[2 * i].conjugate() + z[2 * i + 1]
-        if node < singles:
-            value = complex(value.real, 0.0)
-        factor[0] = value.conjugate() if _squared(value) > 1e-50 else 0j
-        z[2 * i], z[2 * i + 1] = factor[0], 0
-        _spread(u_columns, u_values, z, u_starts[i + 1], u_starts[i], factor[0])
-    for i in range(len(order) - 1, -1, -1):
-        node = order[i]
-        value = complex(z[2 * i].conjugate() + z[2 * i + 1])
-        if node < singles:
-            value = complex(value.real, 0.0)
-        value = pivots[2 * i].conjugate() * value + pivots[2 * i + 1] * value.conjugate()
-        value = value if _squared(value) > 1e-50 else 0j
-        if node < singles:
-            x[node] = scale * value.real
-        else:
-            x[2 * node - singles] = scale * value.real
-            x[2 * node - singles + 1] = scale * value.imag
-        factor[0] = value.conjugate()
-        _spread(l_columns, l_values, z, l_starts[i], l_starts[i + 1], factor[0])
-
-
-@kernel(fastmath=_FAST)
-def _spread(columns: Array, values: Array, z: Array, begin: int, end: int, factor: complex) -> None:
-    for p in range(numba.uint64(begin), numba.uint64(end)):
-        z[columns[p]] -= factor * values[p]
+    """Fill `result`, whose starts are zero, with the transposed factor in the other direction."""
+    starts, columns, values = factor
+    new_starts, new_columns, new_values = result
+    nodes = len(starts) - 1
+    for column in columns:
+        new_starts[(column >> 1) + 1] += 1
+    for i in range(nodes):
+        new_starts[i + 1] += new_starts[i]
+    if not backwards:
+        new_starts[:] = len(columns) - new_starts
+    places = (new_starts[:-1] if backwards else new_starts[1:]).copy()
+    for i in range(nodes):
+        for p in range(min(starts[i], starts[i + 1]), max(starts[i], starts[i + 1])):
+            k, flip = columns[p] >> 1, columns[p] & 1
+            # The transpose of z -> a z is w -> conj(a) w; that of z -> b conj(z) is itself.
+            new_columns[places[k]] = 2 * i + flip
+            new_values[places[k]] = values[p] if flip else values[p].conjugate()
+            places[k] += 1
