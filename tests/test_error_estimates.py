@@ -86,3 +86,13 @@ def test_an_unreachable_tolerance_warns_with_the_reason(method):
 def test_converting_warns_when_it_cancels():
     with pytest.warns(AccuracyWarning, match='kind="factorial"'):
         factorial_cumulants(np.full(20, 0.1))
+
+
+@pytest.mark.parametrize("offset", [2**20, 2**30])
+def test_large_energies_cancel_before_they_are_rounded(offset):
+    rng = np.random.default_rng(12)
+    H = np.round(64 * hard_models.hermitian(rng, 12)) / 64
+    c_ops = [qutip.destroy(12).full() / 2, np.diag(hard_models.complex_matrix(rng, 12)[0])]
+    result = cumulants(H + offset * np.eye(12), c_ops, current=c_ops[0])
+    true = exact.lindblad_cumulants(H, c_ops, [(c_ops[0], 1.0)], 2)
+    assert (abs(result.values - true) <= 10 * result.error).all()

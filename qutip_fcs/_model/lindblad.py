@@ -140,11 +140,9 @@ class _Lindbladian(Restriction):
         self._jumps = [blocks.localise(c) for c in model.c_ops]
         self._local = {id(c): local for c, local in zip(model.c_ops, self._jumps, strict=True)}
         self._map = _LindbladMap(blocks, drift, self._jumps, model.hamiltonian, self._jumps)
-        on_diagonal = drift.rows == drift.columns
-        diagonal = np.zeros(blocks.populations, complex)
-        diagonal[drift.rows[on_diagonal]] = drift.values[on_diagonal]
+        diagonal, apart = drift.diagonal(), drift.rows != drift.columns
         super().__init__(blocks, -2 * diagonal.real)
-        coupling = np.bincount(drift.columns, abs(drift.values) ** 2 * ~on_diagonal, len(diagonal))
+        coupling = np.bincount(drift.columns, abs(drift.values) ** 2 * apart, len(diagonal))
         i, j = blocks.node_rows, blocks.node_columns
         self.magnitudes = blocks.per_unknown(
             np.sqrt(abs(diagonal[i] + diagonal[j].conj()) ** 2 + coupling[i] + coupling[j])

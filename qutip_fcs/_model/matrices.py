@@ -57,6 +57,11 @@ class Entries(NamedTuple):
     def scaled(self, factor: complex) -> "Entries":
         return self._replace(values=factor * self.values)
 
+    def diagonal(self) -> Array:
+        diagonal, on = np.zeros(self.dimension, complex), self.rows == self.columns
+        diagonal[self.rows[on]] = self.values[on]
+        return diagonal
+
     def adjoint(self) -> "Entries":
         order = self.columns.argsort(kind="stable")
         values = self.values[order].conj()

@@ -107,7 +107,7 @@ class Sandwich(Jump):
         per_node = (a_counts * b_counts).reshape(len(rows), -1).sum(axis=1)
         k, m = columns[p], columns[q]
         low, high = np.minimum(k, m), np.maximum(k, m)
-        found = (
+        found: tuple[Array, ...] = (
             np.arange(nodes.start, nodes.start + len(rows)).repeat(per_node),
             np.where(k == m, k, blocks.offsets[low] + high),
             k > m,
@@ -115,8 +115,18 @@ class Sandwich(Jump):
         )
         inside = high < blocks.end[low]
         if not inside.all():
-            found = (found[0][inside], found[1][inside], found[2][inside], found[3][inside])
-        return real_entries(*found, blocks.populations)
+            found = tuple(part[inside] for part in found)
+        if self._drift is not None:
+            # Added on their own, large energies cancel before anything is rounded against them.
+            own = np.arange(nodes.start, nodes.start + len(rows))
+            diagonal = own, own, own < 0, self._diagonal[rows] + self._diagonal[partners].conj()
+            found = tuple(map(np.concatenate, zip(found, diagonal, strict=True)))
+        return real_entries(found[0], found[1], found[2], found[3], blocks.populations)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        assert self._drift is not None
+        return self._drift.diagonal()
 
     def _factors(self) -> tuple[Array, ...]:
         """Stack all operators, and say where the A and the B of each term start."""
@@ -124,7 +134,9 @@ class Sandwich(Jump):
         left = right = list(range(len(operators)))
         if self._drift is not None:
             index, count = np.arange(dimension), len(operators)
-            operators += [self._drift, Entries(index, index, np.ones(dimension), dimension)]
+            apart = self._drift.rows != self._drift.columns
+            couplings = Entries._make([*(part[apart] for part in self._drift[:3]), dimension])
+            operators += [couplings, Entries(index, index, np.ones(dimension), dimension)]
             left, right = [*left, count, count + 1], [*right, count + 1, count]
         return (*stack(operators), dimension * np.array(left), dimension * np.array(right))
 
