@@ -74,3 +74,12 @@ def test_ctrl_c_stops_a_factorisation(method):
         process.send_signal(signal.SIGINT)
         assert "Total run time" not in process.communicate()[0]
     assert process.returncode == 42
+
+
+def test_dropping_a_large_factorisation_does_not_spoil_the_exit():
+    program = (
+        "from qutip import fcs; "
+        "solver = fcs.FCSSolver(fcs.gallery.kerr_resonator(65), method='direct'); del solver"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+    assert (done.returncode, done.stderr) == (0, b"")

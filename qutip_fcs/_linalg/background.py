@@ -29,8 +29,16 @@ class Background:
             released.wait()
             results.clear()
 
-        weakref.finalize(self, released.set).atexit = False
-        threading.Thread(target=own, daemon=True).start()
+        thread = threading.Thread(target=own, daemon=True)
+
+        def release() -> None:
+            released.set()
+            # Freeing the factors while the interpreter shuts down would spoil its exit code.
+            if done.is_set() and thread is not threading.current_thread():
+                thread.join()
+
+        thread.start()
+        weakref.finalize(self, release).atexit = False
         while not done.wait(0.2):
             pass
         if failures:
