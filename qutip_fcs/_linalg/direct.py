@@ -20,7 +20,6 @@ from .background import Background
 from .operator import Generator
 from .wide import plain_head_sum
 
-_ITERATE = 'Use method="auto", which iterates instead.'
 # Smaller factorisations end before anyone could press Ctrl-C.
 _LONG = 4000
 
@@ -29,6 +28,10 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
     size = generator.size
     dense = size <= 250 or generator.entries > 0.01 * size**2 + 8 * size
     yield partial(_DenseLU if dense else _SparseLU, generator, shift, settings)
+
+
+def _remedy(settings: Settings) -> str:
+    return 'Use method="auto", which iterates instead.' if settings.method == "direct" else ""
 
 
 class _Factorisation:
@@ -61,7 +64,7 @@ class _DenseLU(_Factorisation):
         size = generator.size
         if size**3 * 2e-11 > settings.effort:
             raise Unsuitable("a dense LU would take too long")
-        _memory.require(9.0 * size**2, f"a dense LU of {size:,} unknowns", _ITERATE)
+        _memory.require(9.0 * size**2, f"a dense LU of {size:,} unknowns", _remedy(settings))
         super().__init__(generator, shift, 1.0)
         matrix = generator.dense()
         if shift:
@@ -107,7 +110,7 @@ class _SparseLU(_Factorisation):
             entries, seconds = _sparse_cost(matrix)
             if seconds > settings.effort:
                 raise Unsuitable("a sparse LU would take too long")
-            _memory.require(14 * entries, f"a sparse LU of {size:,} unknowns", _ITERATE)
+            _memory.require(14 * entries, f"a sparse LU of {size:,} unknowns", _remedy(settings))
         # A light trace row is rarely taken as a pivot, which would fill the factors.
         super().__init__(generator, shift, 2.0**-12)
         if shift:

@@ -23,13 +23,6 @@ _LAST_RESORT = 20
 _REFINEMENTS = 25
 
 
-def unrefinable(what: str) -> ConvergenceError:
-    return ConvergenceError(
-        f"Refinement of the {what} did not converge: the model is too ill-conditioned for this "
-        'solver. Try method="direct", or a larger `rtol`.'
-    )
-
-
 @dataclass
 class Record:
     """What the solves have cost so far."""

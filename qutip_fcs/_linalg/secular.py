@@ -6,6 +6,7 @@ populations. Its basis is unitary, and real if H is, which makes it up to four t
 apply than the exact no-jump inverse.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -70,6 +71,7 @@ class Secular:
             parts = (gain.real, gain.imag) if self._real else (gain,)
             self._gains.append([part.astype(self._dtype) for part in parts])
         loss = np.concatenate(decay, axis=None) + shift + _POPULATION_DAMPING
+        self._populations: tuple[Callable[[Array], Array], ...]
         if sp.issparse(transfers):
             solve = splu(sp.csc_matrix(transfers - sp.diags_array(loss))).solve
             self._populations = solve, partial(solve, trans="H")

@@ -155,6 +155,9 @@ class Theta:
                 abs(s) if c.homodyne else min(abs(s), 1 / abs(c.weights[0]))
             )
         rounding = self._input_error(terms, found)
+        if not pair.is_isolated and rounding > found.error:
+            # At an exceptional point the first-order effect diverges, while θ moves by a root.
+            rounding = found.error * math.sqrt(rounding / found.error)
         error = found.error + rounding + EPS * abs(pair.value)
         negligible = ZERO * max(gross, pair.magnitude if abs(pair.value) <= error else 0.0)
         cause = "matrix" if self._generator.is_ready_made else "input"

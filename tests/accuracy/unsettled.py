@@ -23,7 +23,10 @@ UNSETTLED = {
         "than 1e-8 of itself"
     ),
     rf"cold_dot_60-rates-\w+-{_LARGE_DEVIATIONS}-net-(far|log)": (
-        "each entry of W is the sum of a rate and one e^-30 of it, which carries the reverse current"
+        "each entry of W adds to a rate one e^-30 of it, which carries the reverse current"
+    ),
+    r"exceptional_wait\w*-liouvillian-auto-rate_function-\w+-edge": (
+        "θ(-∞) is a triple eigenvalue, which a rounded Liouvillian moves by a cube root"
     ),
     r".*-converted-.*": "the conversion subtracts rounded cumulants that can be nearly equal",
 }
