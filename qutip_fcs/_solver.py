@@ -51,7 +51,7 @@ class FCSSolver:
     method : {"auto", "direct", "ilu", "amg", "no-jump"}
         The back end. All give the same numbers, within their errors.
     options : dict, optional
-        ``rtol`` (default 1e-8) bounds the relative error of each cumulant. The others are rarely
+        ``rtol`` (default 1e-8) bounds the relative error of each statistic. The others are rarely
         needed: ``maxiter`` and ``restart`` (GMRES steps in one solve, and in one cycle),
         ``drop_tol`` and ``shift`` (of the preconditioner, in units of a typical decay rate),
         ``preconditioner``, ``guess`` (of the steady state) and ``progress_bar`` (as in QuTiP).

@@ -16,9 +16,9 @@ from .._errors import ConvergenceError
 from .._typing import EPS, Array
 from . import parts
 from .backend import Settings, Singular
+from .complexified import AtFrequency, Complexified
 from .entrywise import length
 from .evolution import Curve, Evolution
-from .frequency import AtFrequency, Complexified
 from .linear import LinearSolver, Record
 from .operator import Generator, largest
 from .parts import Parts
