@@ -1,7 +1,9 @@
 """Correlations, g2 and waiting times are right to their stated errors, with no warning."""
 
+import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -232,3 +234,14 @@ def test_an_easy_g2_does_not_load_numba():
         "fcs.FCSSolver(atom).g2(atom.current, [0, 1, 10]); print('numba' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_waiting_times_that_were_saved_without_errors_still_open():
+    saved = Path(__file__).parent / "data" / "waiting-times-without-errors.pickle"
+    waits = pickle.loads(saved.read_bytes())
+    assert waits.density == pytest.approx(
+        (np.exp(-0.1 * waits.times) - np.exp(-waits.times / 2)) / 8
+    )
+    assert (waits.mean, waits.variance) == pytest.approx((12, 104))
+    assert waits.error.shape == (3,)
+    assert np.isnan([*waits.error, waits.mean_error, waits.variance_error]).all()

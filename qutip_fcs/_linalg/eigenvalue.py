@@ -182,9 +182,8 @@ class _Search:
         else:
             # An iterative solver slows down near θ, so it approaches by smaller steps.
             least = max((1e-6 if self._exact else 1e-2) * far, self._resolution(pair), goal / 2)
-            wanted = (
-                far / 2 if pair.value < floor else min(max(10 * pair.drift, -pair.drift), far / 3)
-            )
+            doubt = max(10 * pair.drift, -pair.drift)
+            wanted = far / 2 if pair.value < floor else min(doubt, far / 3)
             self._shift, self._stride = self._estimate + min(max(wanted, least), 0.9 * far), 0.0
 
     def _step(self, rtol: float) -> Leading | None:

@@ -15,9 +15,9 @@ from .._errors import AccuracyWarning, ModelError, warn
 from .._linalg.drazin import Drazin
 from .._linalg.entrywise import UNDERFLOW
 from .._typing import EPS, Array
-from .error_model import SAMPLES, SAMPLING_SAFETY, TRUSTED_BOUND, ErrorModel, Forcing
+from .error_model import TRUSTED_BOUND, ErrorModel, Forcing
 from .recursion import Index, Pass, Recursion, Term
-from .tolerance import ZERO, attainable
+from .tolerance import SAMPLES, SAMPLING_SAFETY, ZERO, attainable
 
 # Enough to go through the whole range of double precision, at five digits a pass.
 _MOST_PASSES = 64

@@ -12,8 +12,6 @@ from .._linalg.wide import narrow
 from .._typing import EPS, Array
 from .counters import Signal
 from .detection import (
-    SAMPLE_MARGIN,
-    SAMPLES,
     Detection,
     Steady,
     input_blur,
@@ -22,7 +20,15 @@ from .detection import (
     rough_state,
     rounded_anew,
 )
-from .tolerance import attainable, warn_past_rtol
+from .tolerance import (
+    OTHER_STEADY_STATES,
+    ROUNDED_INPUT,
+    SAMPLES,
+    SAMPLING_SAFETY,
+    TINY,
+    attainable,
+    warn_past_rtol,
+)
 
 #: The error of the steady state may take this share of the tolerance.
 STATE_SHARE = 1e-3
@@ -30,8 +36,6 @@ STATE_SHARE = 1e-3
 _BOUND_SHARE = 0.1
 # One sample of the input's rounding is enough if it is harmless at this many times its size.
 _LONE_MARGIN = 100
-# Up to this many unknowns a run in double precision comes first, as it does not load numba.
-_ROUGH = 128
 
 
 class Found(NamedTuple):
@@ -69,7 +73,7 @@ class Curves(ABC):
 
     def run(self, *, try_rough: bool) -> Found:
         drazin = self.drazin
-        if try_rough and drazin.generator.size <= _ROUGH and drazin.first_wide > 1:
+        if try_rough and drazin.generator.size <= TINY and drazin.first_wide > 1:
             steady = rough_state(drazin)
             if self.accurate(steady._replace(blur=STATE_SHARE / _BOUND_SHARE * steady.blur)):
                 found = self._bounded(steady)
@@ -88,7 +92,7 @@ class Curves(ABC):
             worst = _LONE_MARGIN * float((shifts / found.sizes).max(initial=0.0))
             if worst <= _BOUND_SHARE * self.rtol and np.isfinite(found.sizes).all():
                 return found._replace(of_input=worst * found.sizes)
-        return found._replace(of_input=SAMPLE_MARGIN * shifts)
+        return found._replace(of_input=SAMPLING_SAFETY * shifts)
 
     def _state(self, seed: int) -> Steady:
         """Return the steady state for another rounding of a ready-made generator."""
@@ -127,11 +131,9 @@ class Curves(ABC):
         errors = found.errors + found.of_input
         missed = ~(errors <= rtol * found.sizes)
         if (found.of_input > found.errors)[missed].any():
-            cause = (
-                "It is sensitive to the rounding of the Liouvillian's entries: pass H and `c_ops`."
-            )
+            cause = ROUNDED_INPUT
         elif self.drazin.leak:
-            cause = "Rounding mixes in the model's other steady states: restrict it to one sector."
+            cause = OTHER_STEADY_STATES
         else:
             cause = (
                 "The model's rates, frequencies or populations are too far apart for its size: "

@@ -19,13 +19,12 @@ from .._linalg.operator import Generator, Matrix
 from .._linalg.wide import Vector, Wide, combine, head_sum, narrow, widen
 from .._typing import EPS, Array
 from .counters import Signal
+from .tolerance import SAMPLING_SAFETY
 
 # What the first solve of a cycle gains, which is often the only one, and what later ones gain.
 _FIRST_REDUCTION, _REDUCTION = 1e-3, 1e-8
 # A mean is zero unless it is this many times its error, which may then be one sample of noise.
 _RESOLVED = 30
-# Samples of the rounding of a ready-made generator, and the factor that covers a lucky draw.
-SAMPLES, SAMPLE_MARGIN = 3, 4
 
 
 class Steady(NamedTuple):
@@ -118,7 +117,7 @@ def input_blur(drazin: Drazin) -> float:
     """Bound how far the rounding of a ready-made generator moves its steady state."""
     generator = drazin.generator
     terms = length(generator.magnitudes * drazin.state())
-    return SAMPLE_MARGIN * generator.uncertainty * drazin.conditioning.inverse_norm * terms
+    return SAMPLING_SAFETY * generator.uncertainty * drazin.conditioning.inverse_norm * terms
 
 
 def rounded_anew(generator: Generator, seed: int | None) -> Generator:

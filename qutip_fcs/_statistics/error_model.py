@@ -17,10 +17,8 @@ _SLOW_SAFETY = 5
 _UNTOUCHED_SAFETY = 30
 # The tail of a truncated state can keep a source that should vanish at this share of its terms.
 _CANCELLED = 1e-4
-#: Bounds on rounding are loose, so a relative one above this is replaced by a measurement...
+#: Bounds on rounding are loose, so a relative one above this is replaced by a measurement.
 TRUSTED_BOUND = 5e-13
-#: ...from this many random changes, the largest of whose effects is multiplied by this.
-SAMPLES, SAMPLING_SAFETY = 3, 4
 
 Forcing = Mapping[Index, Vector]
 

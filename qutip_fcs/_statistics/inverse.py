@@ -8,8 +8,8 @@ from .._linalg.drazin import Drazin
 from .._linalg.entrywise import length
 from .._linalg.wide import Wide
 from .._typing import EPS, Array
-from .error_model import SAMPLES, SAMPLING_SAFETY, TRUSTED_BOUND
-from .tolerance import ZERO, attainable, warn_past_rtol
+from .error_model import TRUSTED_BOUND
+from .tolerance import SAMPLES, SAMPLING_SAFETY, ZERO, attainable, warn_past_rtol
 
 
 def _exact_sum(a: Array, b: Array) -> Wide:

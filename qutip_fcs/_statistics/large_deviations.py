@@ -22,14 +22,12 @@ from .._linalg.wide import Scalar
 from .._typing import EPS, Array
 from .counters import Counter
 from .cumulants import cumulants
-from .tolerance import ZERO, Estimated, attainable, warn_past_rtol
+from .tolerance import ROUNDED_INPUT, SAMPLES, ZERO, Estimated, attainable, warn_past_rtol
 
 # Far fields are reached by doubling, from this s times weight on, as each guides the next scaling.
 _FIRST_STEP = 3.0
 # The Taylor series is used where its terms must fall by this factor each.
 _SERIES = 1e-6
-# One sample of the effect of rounded input can be small by chance.
-_ROUNDING_SAMPLES = 3
 # More digits than double-double has, even when 1 is taken from e^s at the smallest s that needs it.
 _DIGITS = Context(prec=80)
 # The largest exponent that a Decimal holds.
@@ -37,8 +35,7 @@ _STEEPEST = 2e6
 _CAUSES = {
     "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
     "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
-    "matrix": "It is this sensitive to the rounding of the generator's entries, which sum the "
-    "rates. Pass the model as H and `c_ops`, which keep them apart.",
+    "matrix": ROUNDED_INPUT,
     "solver": "The eigenvalue is too ill-conditioned there. Values nearer to the mean current are "
     "better conditioned, and so is a displaced mode, counted as c + alpha.",
 }
@@ -132,8 +129,8 @@ class Theta:
 
     def _input_error(self, terms: Terms, found: Leading) -> float:
         """Estimate the effect of the rounding of the user's operators, from a few samples."""
-        samples: list[Scalar] = [Fraction(0)] * _ROUNDING_SAMPLES
-        for seed, (factor, operator) in product(range(_ROUNDING_SAMPLES), terms):
+        samples: list[Scalar] = [Fraction(0)] * SAMPLES
+        for seed, (factor, operator) in product(range(SAMPLES), terms):
             for share, change in self._rounding(operator, seed) if factor else []:
                 size, scaled = rescaled_term(
                     Fraction(factor) * Fraction(share), change, found.scaling

@@ -13,7 +13,14 @@ from .._linalg.sources import Sources
 from .._typing import EPS, Array
 from .counters import Counter, Signal
 from .cumulants import covariance
-from .tolerance import Estimated, attainable, warn_past_rtol
+from .tolerance import (
+    OTHER_STEADY_STATES,
+    ROUNDED_INPUT,
+    TINY,
+    Estimated,
+    attainable,
+    warn_past_rtol,
+)
 
 # A spectrum far below its shot noise is a small difference, so `rtol` refers to this share of it.
 _LEAST_SHARE = 1e-3
@@ -21,15 +28,8 @@ _LEAST_SHARE = 1e-3
 _READING_SHARE = 0.8
 # A current is dark if its shot noise is at most this many times the effect of rounding on it.
 _DARK = 100
-# Up to this many unknowns each entry of L is rounded once, so that rounding need not be measured.
-_TINY = 128
 # A spectrum holds the square of a weight.
 _LARGEST_WEIGHT = 1e150
-_INPUT = (
-    "It is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid if "
-    "none of them is a superoperator."
-)
-_LEAK = "Rounding mixes in the model's other steady states; restrict it to one sector."
 _ROUNDING = "Rounding in double precision limits it."
 
 
@@ -93,7 +93,7 @@ def _at_positive(
     drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
 ) -> Estimated:
     # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
-    if drazin.first_wide > 1 and drazin.generator.size <= _TINY:
+    if drazin.first_wide > 1 and drazin.generator.size <= TINY:
         with np.errstate(all="ignore"):
             values, errors, _, sizes = _spectra(
                 SteadyState(drazin, 1), counters, count, frequencies
@@ -107,7 +107,7 @@ def _at_positive(
         raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[useless][0]:g}")
     rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
     by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
-    cause = _INPUT if by_input else _LEAK if drazin.leak else _ROUNDING
+    cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.leak else _ROUNDING
     warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
     return Estimated(values, errors)
 

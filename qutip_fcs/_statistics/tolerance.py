@@ -9,6 +9,20 @@ from .._typing import EPS, Array
 
 #: A value this far below the terms that cancel in it is zero, as far as rounded inputs can say.
 ZERO = 1e-13
+#: The effect of rounding is measured by this many random changes, as one can be small by chance.
+#: The largest of their effects is multiplied by the safety factor.
+SAMPLES, SAMPLING_SAFETY = 3, 4
+#: Up to this many unknowns a run in double precision comes first, as it does not load numba.
+TINY = 128
+
+#: The causes of a missed tolerance that several statistics share.
+ROUNDED_INPUT = (
+    "It is sensitive to the rounding of the generator's entries, which H and `c_ops` avoid if none "
+    "of them is a superoperator."
+)
+OTHER_STEADY_STATES = (
+    "Rounding mixes in the model's other steady states; restrict it to one sector."
+)
 
 
 class Estimated(NamedTuple):
