@@ -200,7 +200,7 @@ def test_several_steady_states(method, as_liouvillian):
 def test_the_rounding_of_a_liouvillian_is_part_of_the_error():
     model = 1e11 * d.dag() * d, [d, 0.5 * d.dag()]
     current, t = Current.homodyne(d), [1.0, 2.0]
-    with pytest.warns(AccuracyWarning, match="pass H and `c_ops`"):
+    with pytest.warns(AccuracyWarning, match="rounding of the Liouvillian"):
         _, errors = FCSSolver(qutip.liouvillian(*model)).correlation(current, t, return_error=True)
     assert errors.min() > 1e-7
     true = closed_form(lambda t: 0.4 * mpmath.exp(-0.625 * t) * mpmath.cos(10**11 * t), t)
@@ -239,9 +239,8 @@ def test_an_easy_g2_does_not_load_numba():
 def test_waiting_times_that_were_saved_without_errors_still_open():
     saved = Path(__file__).parent / "data" / "waiting-times-without-errors.pickle"
     waits = pickle.loads(saved.read_bytes())
-    assert waits.density == pytest.approx(
-        (np.exp(-0.1 * waits.times) - np.exp(-waits.times / 2)) / 8
-    )
+    t = waits.times
+    assert waits.density == pytest.approx((np.exp(-0.1 * t) - np.exp(-0.5 * t)) / 8)
     assert (waits.mean, waits.variance) == pytest.approx((12, 104))
     assert waits.error.shape == (3,)
     assert np.isnan([*waits.error, waits.mean_error, waits.variance_error]).all()

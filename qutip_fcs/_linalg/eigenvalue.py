@@ -39,7 +39,7 @@ _SETTLED = 0.12
 # Once rounding alone is this share of the rates, no nearer shift will give a result.
 _HOPELESS = 1e-4
 # The vectors must be good to well within the shift's distance, so that stays above their rounding.
-_NEAR_ROUNDING = 1e3
+_NEAR_ROUNDING = 300
 # On a chain of N sites the estimate can rest, to 1/N, on a plateau that is no eigenvalue.
 _LOOSEST = 1e-9
 # Once l r cancels by this factor, it is precision that a stalled solver lacks, not patience.
@@ -226,7 +226,7 @@ class _Search:
         if self._rescale(found.profile):
             # A long chain takes many rescalings, and each is progress.
             self._failures, self._shifts = 0, self._shifts if pair.is_isolated else 0
-        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= pair.rounding:
+        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= 4 * pair.rounding:
             # It is zero, to which no error is relative.
             return False
         elif not (self._can_approach(pair) or self._try_harder()):

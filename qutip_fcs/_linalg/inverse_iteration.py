@@ -51,12 +51,12 @@ class Eigenpair(NamedTuple):
 
     @property
     def rounding(self) -> float:
-        return 4 * EPS**2 * self.magnitude * self.cancellation
+        return EPS**2 * self.magnitude * self.cancellation
 
     @property
     def is_stationary(self) -> bool:
         """Whether `value` moves by rounding alone. Past a condition of 1e16, no bound shows it."""
-        return abs(self.drift) <= 10 * self.rounding <= 0.1 * self.distance
+        return abs(self.drift) <= 5 * self.rounding <= 0.1 * self.distance
 
     @property
     def is_isolated(self) -> bool:
@@ -149,4 +149,4 @@ def _unmet(pair: Eigenpair, rtol: float) -> list[float]:
     left_rtol = min(_LEFT_SLACK * rtol, goal / (EPS * pair.magnitude) if goal else 1.0)
     goals = left_rtol * pair.distance, goal if pair.distance <= goal else goal / pair.dilution
     bounds = pair.left_bound, pair.right_bound
-    return [b * (b > max(g, pair.rounding)) for b, g in zip(bounds, goals, strict=True)]
+    return [b * (b > max(g, 4 * pair.rounding)) for b, g in zip(bounds, goals, strict=True)]

@@ -1,6 +1,6 @@
 """A model given as a Hamiltonian and collapse operators. The full Liouvillian is never formed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,6 @@ from .drift import Drift
 from .layout import Layout
 from .matrices import Entries, Operand, check_space
 from .model import Counted, Model, Restriction, grouped
-from .rounding import shaken
 from .sandwich import Sandwich, decay_operator, stack
 
 
@@ -99,12 +98,11 @@ class _LindbladMap(Sandwich):
         rest = _LindbladMap(self._blocks, self._drift, jumps, self._hamiltonian, self._c_ops)
         return [(1.0, rest), *[(-1.0, Sandwich(self._blocks, None, others))] * bool(others)]
 
-    def _shaken(self, seed: int) -> Sandwich:
+    def _shaken(self, shake: Callable[[Entries], Entries]) -> Sandwich:
         """Only for products in double-double precision, where G is rebuilt."""
         assert self._drift is not None
-        jumps, c_ops = ([shaken(c, seed) for c in side] for side in (self._jumps, self._c_ops))
-        h = shaken(self._hamiltonian, seed)
-        return _LindbladMap(self._blocks, self._drift, jumps, h, c_ops)
+        jumps, c_ops = (list(map(shake, side)) for side in (self._jumps, self._c_ops))
+        return _LindbladMap(self._blocks, self._drift, jumps, shake(self._hamiltonian), c_ops)
 
     @cached_property
     def exact_drift(self) -> tuple[Entries, Entries]:

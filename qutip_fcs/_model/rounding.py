@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 from .matrices import Entries
 
-#: The size of the change: far above rounding, so that it can be stored, and still first order.
+#: The size of the change: far above rounding, so that it can be stored.
 SHAKE = 2.0**-30
 # A number whose mantissa ends in this many zeros, such as 1.5 or 1e7, was not rounded.
 _EXACT_BITS = 20
@@ -21,7 +21,7 @@ def _noise(values: Array, seed: int) -> Array:
     return np.where(bits % np.uint64(2**_EXACT_BITS) == 0, 0.0, mixed * 2.0**-63 - 1)
 
 
-def shaken(operator: Entries, seed: int) -> Entries:
-    """Return the operator with relative changes of up to `SHAKE`; a Hermitian one stays so."""
+def shaken(operator: Entries, seed: int, size: float) -> Entries:
+    """Return the operator with relative changes of up to `size`; a Hermitian one stays so."""
     parts = np.ascontiguousarray(operator.values, complex).view(float)
-    return operator._replace(values=(parts * (1 + SHAKE * _noise(parts, seed))).view(complex))
+    return operator._replace(values=(parts * (1 + size * _noise(parts, seed))).view(complex))

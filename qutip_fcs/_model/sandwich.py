@@ -4,7 +4,7 @@ A Lindbladian and its counting terms all have this form. Operators are in local 
 """
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -277,12 +277,16 @@ class Sandwich(Jump):
         targets, sources = (np.concatenate([op[axis] for op in operators]) for axis in (0, 1))
         return targets, sources
 
-    def _shaken(self, seed: int) -> "Sandwich":
-        drift = None if self._drift is None else shaken(self._drift, seed)
-        return Sandwich(self._blocks, drift, [shaken(jump, seed) for jump in self._jumps])
+    def _shaken(self, shake: Callable[[Entries], Entries]) -> "Sandwich":
+        drift = None if self._drift is None else shake(self._drift)
+        return Sandwich(self._blocks, drift, list(map(shake, self._jumps)))
 
     def rounding(self, seed: int) -> Terms:
-        return [(EPS / SHAKE, self._shaken(seed)), (-EPS / SHAKE, self)]
+        # The map is quadratic in its operators, so a central difference is exactly first order.
+        return [
+            (EPS / (2 * size), self._shaken(partial(shaken, seed=seed, size=size)))
+            for size in (SHAKE, -SHAKE)
+        ]
 
 
 class _Transformed(Sandwich):

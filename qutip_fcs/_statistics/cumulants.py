@@ -48,7 +48,8 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
             terms.append(Term(counter.jump, partial(derivative, None)))
         else:
             terms.append(Term(counter.jump, partial(derivative, 1), rounded=True))
-            terms.append(Term(identity(drazin.generator), partial(_power, 1.0, weights, 2)))
+            white_noise = partial(_power, 1.0, weights, 2)
+            terms.append(Term(identity(drazin.generator), white_noise, is_identity=True))
     values, errors, passes = estimate(drazin, terms, wanted)
     if any(exponents):
         values, errors = _in_units(values, errors, np.array(wanted) @ exponents)

@@ -119,9 +119,13 @@ class ErrorModel:
 
     def last_terms(self, latest: Pass) -> Array:
         """Return the size of the terms that are added up to give each cumulant."""
-        generator = self._drazin.generator
-        sizes = {k: moduli(generator, narrow(vector)) for k, vector in latest.states.items()}
-        return self._through_terms({k: self._read(size) for k, size in sizes.items()})
+        generator, readings = self._drazin.generator, {}
+        for k, vector in latest.states.items():
+            shares = [EPS if t.is_identity and any(k) else 1.0 for t in self._recursion.terms]
+            readings[k] = np.multiply(
+                shares, self._read(moduli(generator, narrow(vector)))
+            ).tolist()
+        return self._through_terms(readings)
 
     def has_vanishing_state(self, latest: Pass) -> bool:
         """Tell whether the terms of some source all but cancel, as in a Poisson process."""

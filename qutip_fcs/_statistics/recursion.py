@@ -34,6 +34,8 @@ class Term(NamedTuple):
     derivative: Callable[[Index], Fraction]
     #: Whether the entries of J_t were rounded one by one, as in turning them by a phase.
     rounded: bool = False
+    #: Whether J_t is the identity, which reads exactly nothing from the traceless states.
+    is_identity: bool = False
 
 
 class Pass(NamedTuple):

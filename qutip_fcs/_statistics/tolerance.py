@@ -17,12 +17,10 @@ TINY = 128
 
 #: The causes of a missed tolerance that several statistics share.
 ROUNDED_INPUT = (
-    "It is sensitive to the rounding of the generator's entries, which H and `c_ops` avoid if none "
-    "of them is a superoperator."
+    "It is sensitive to the rounding of the Liouvillian or the rate matrix, which H and `c_ops` "
+    "avoid if none of them is a superoperator."
 )
-OTHER_STEADY_STATES = (
-    "Rounding mixes in the model's other steady states; restrict it to one sector."
-)
+OTHER_STEADY_STATES = "Rounding mixes in the other steady states; restrict the model to one sector."
 
 
 class Estimated(NamedTuple):

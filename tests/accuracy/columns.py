@@ -268,7 +268,9 @@ def uncertainty_product(subject, _grid):
         return qutip_fcs.uncertainty_product(found, ENTROPY_RATE, return_error=True)
 
     mean, noise = subject.oracle.cumulants(subject.current, 2)
-    return Question(ask, ENTROPY_RATE * noise / mean**2)
+    true = ENTROPY_RATE * noise / mean**2
+    # It has no tolerance of its own, and carries over that of three factors.
+    return Question(ask, true, 3 * abs(float(true)))
 
 
 _ON_GRIDS, _FLOWING = grids.GRIDS, JUMPS - {"bounded"}

@@ -118,6 +118,18 @@ class Poissonian:
         return moved if moved > 0.1 else 0.0
 
 
+def _eigensystem(matrix):
+    entries = np.array(matrix.tolist())
+    unit = np.eye(len(entries), dtype=int)
+    # With every jump counted, a rate matrix is diagonal, and its entries may repeat.
+    if all(x.contains(0) for x in entries[unit == 0]):
+        return entries.diagonal(), acb_mat(unit.tolist()), acb_mat(unit.tolist())
+    try:
+        return acb_mat(matrix).eig(left=True, right=True)
+    except ValueError as error:
+        raise ZeroDivisionError("the eigenvalues are not isolated") from error
+
+
 class Independent:
     """Independent systems, all counted: θ, its derivatives and the correlations add up."""
 
@@ -160,10 +172,7 @@ class Independent:
         """Return the λ and a of Σ a exp(λ t), the probability of no stop within t of a start."""
         exponents, idle, started = (vector([value]) for value in (0, 1, 0))
         for part in self.parts:
-            try:
-                values, left, right = acb_mat(part.silent(stop).dense).eig(left=True, right=True)
-            except ValueError as error:
-                raise ZeroDivisionError("the eigenvalues are not isolated") from error
+            values, left, right = _eigensystem(part.silent(stop).dense)
             traces = part.trace(np.array(right.tolist()))
             stationary, kicked = (
                 traces * (np.array(left.tolist()) @ x)
