@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,18 @@ def counters_at_any_rate(prepared: Prepared, current: Any) -> list[Counter]:
     if current is None or isinstance(current, Mapping) or as_current(current).phase is not None:
         return counters_of_each(prepared, current)[0]
     groups = prepared.model.counted(fitted(prepared.model, channels(as_current(current))))
-    return _counters(prepared, [(group, (group.weight,)) for group in groups])
+    # The unit of the weights cancels too, and a power of 2 rounds nothing.
+    exponent = math.frexp(max((abs(group.weight) for group in groups), default=1.0))[1]
+    return _counters(prepared, [(g, (math.ldexp(g.weight, -exponent),)) for g in groups])
+
+
+def unweighted(current: Any) -> Any:
+    """Return a current with every weight 1, so that a jump of weight 0 is still detected."""
+    if current is None or isinstance(current, Mapping) or as_current(current).phase is not None:
+        return current
+    plain = copy(as_current(current))
+    plain.weights = np.ones_like(plain.weights)
+    return plain
 
 
 def joint_counters(prepared: Prepared, currents: Any) -> tuple[list[Counter], int]:

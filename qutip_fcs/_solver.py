@@ -19,6 +19,7 @@ from ._requests import (
     joint_counters,
     solve_cumulants,
     unpack_problem,
+    unweighted,
 )
 from ._results import WaitingTimes, handed_over
 from ._statistics import (
@@ -419,7 +420,8 @@ class FCSSolver:
         """
         times = real_list(tlist, "tlist")
         with _memory.explained():
-            sides = counters_of_each(self._prepared, current, *([] if start is None else [start]))
+            currents = map(unweighted, [current] if start is None else [current, start])
+            sides = counters_of_each(self._prepared, *currents)
             found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
         density, error = found.density
         (mean, variance), moment_errors = (part.tolist() for part in found.moments)

@@ -244,3 +244,24 @@ def test_waiting_times_that_were_saved_without_errors_still_open():
     assert (waits.mean, waits.variance) == pytest.approx((12, 104))
     assert waits.error.shape == (3,)
     assert np.isnan([*waits.error, waits.mean_error, waits.variance_error]).all()
+
+
+def test_a_jump_of_weight_zero_still_ends_a_wait():
+    c_ops = [d, d.dag()]
+    waits = FCSSolver(None, c_ops).waiting_times(Current(c_ops, [1, 0]))
+    assert (waits.mean, waits.variance) == pytest.approx((1, 1))
+
+
+@pytest.mark.parametrize("weight", [1e160, 1e-170])
+def test_weights_whose_squares_leave_double_precision(weight):
+    solver = FCSSolver(None, [d, d.dag()])
+    assert solver.g2((d, weight), [1.0]) == pytest.approx(1 - np.exp(-2))
+    with pytest.raises(ModelError, match="outside double precision"):
+        solver.correlation((d, weight), [1.0])
+
+
+def test_the_error_of_a_strongly_bunched_state_decays_with_it():
+    a, sm = qutip.destroy(6) & qutip.qeye(2), qutip.qeye(6) & d
+    H = 10 * a.dag() * sm + 1e-4 * a
+    values, errors = FCSSolver(H + H.dag(), [a, 0.01 * sm]).g2(a, [1e6], return_error=True)
+    assert abs(values - 1) <= errors < 1e-8

@@ -1,4 +1,5 @@
 import hard_models
+import mpmath
 import numpy as np
 import pytest
 import qutip
@@ -224,3 +225,43 @@ def test_a_dark_superposition():
     values, errors = FCSSolver(drive + drive.dag(), c_ops).scgf(c_ops, [-3, 0.1], return_error=True)
     assert (abs(values) <= errors).all()
     assert (errors < 1e-14).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_stiff_ring_whose_slopes_cancel(seed):
+    """By the Gallavotti-Cohen symmetry, θ of the entropy flow is least at s = -1/2."""
+    barriers = np.random.default_rng(seed).integers(0, 50, (3, 3))
+    rates, entropy = np.exp(-1.0 * barriers) * (1 - np.eye(3)), barriers.T - barriers
+    links = [(i, j) for i in range(3) for j in range(3) if i != j]
+    current = [(sp.coo_array(([rates[k]], np.c_[k].T), (3, 3)), entropy[k]) for k in links]
+    with mpmath.workdps(80):
+        tilted = mpmath.zeros(3)
+        for i, j in links:
+            tilted[i, j] = rates[i, j] * mpmath.exp(-int(entropy[i, j]) / 2)
+            tilted[j, j] -= rates[i, j]
+        expected = -float(max(value.real for value in mpmath.eig(tilted)[0]))
+    solver = FCSSolver.from_rates(rates - np.diag(rates.sum(axis=0)))
+    assert_within(solver.rate_function(current, [0], return_error=True), [expected])
+
+
+@pytest.mark.parametrize("detuning", [3e-6, 3e-8])
+def test_two_eigenvalues_that_differ_only_in_their_coherences(detuning):
+    with mpmath.workdps(50):
+        drift = mpmath.matrix([[-1j * detuning - mpmath.mpf(0.5), -3j], [-3j, 1j * detuning]])
+        expected = float(2 * max(value.real for value in mpmath.eig(drift)[0]))
+    solver = FCSSolver(3 * qutip.sigmax() + detuning * qutip.sigmaz(), [qutip.sigmam()])
+    assert_within(solver.scgf(qutip.sigmam(), [-50], return_error=True), [expected])
+
+
+@pytest.mark.parametrize("weights", [(3, -1, -1), (1, -0.999, 0)])
+def test_no_net_count_from_a_cycle_costs_its_slowest_rate(weights):
+    c_ops = [x * qutip.projection(3, (k + 1) % 3, k) for k, x in enumerate((1, 0.7, 0.5))]
+    found = FCSSolver(None, c_ops).rate_function(Current(c_ops, weights), [0], return_error=True)
+    assert_within(found, [0.25])
+
+
+def test_absorbing_states():
+    W = np.array([[-1, 2, 0, 0], [1, -2.11, 0, 0], [0, 0.1, 0, 0], [0, 0.01, 0, 0]])
+    binding = np.outer(np.eye(4)[1], np.eye(4)[0])
+    found = FCSSolver.from_rates(W, rho0=np.eye(4)[0]).scgf(binding, [-1, 1])
+    assert found == pytest.approx([0, (np.sqrt(1.11**2 + 8 * np.e) - 3.11) / 2])

@@ -88,7 +88,7 @@ def check(H, c_ops, jump, wlist, method="auto", homodyne=False, every=1):
 def route(request, monkeypatch):
     """Send a small model down each of the ways in which a frequency can be solved."""
     if request.param != "whole":
-        monkeypatch.setattr(resolvent, "SMALL", 0)
+        monkeypatch.setattr(resolvent, "_rounds_per_schur_form", lambda size: np.inf)
     if request.param == "alone":
         monkeypatch.setattr(resolvent.Resolvent, "solve_together", lambda self, wide: None)
 
@@ -337,3 +337,14 @@ def test_a_value_does_not_depend_on_the_other_frequencies(method):
         (alone,), (error,) = solver.spectrum(problem.current, w[[k]], return_error=True)
         assert abs(alone - values[k]) <= error + errors[k]
     assert solver.stats["factorizations"] < len(w) / 2
+
+
+def test_many_separate_lines_do_not_take_a_factorisation_each():
+    chain, w = gallery.xxz_chain(5, anisotropy=2.0, gamma=0.01), np.linspace(0.05, 5, 100)
+    solver, jump = FCSSolver(chain), chain.c_ops[0]
+    L, J = qutip.liouvillian(chain.system, chain.c_ops), qutip.sprepost(jump, jump.dag()).full()
+    rho, trace = qutip.operator_to_vector(qutip.steadystate(L)).full(), np.eye(32).ravel()
+    response = np.linalg.solve(1j * w[40] * np.eye(1024) - L.full(), J @ rho)
+    expected = (trace @ J @ (rho + 2 * response)).real
+    assert solver.spectrum(jump, w)[40] == pytest.approx(expected[0], rel=1e-8)
+    assert solver.stats["factorizations"] < 5

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import qutip
 
-from qutip_fcs import ModelError, TruncationWarning, gallery, truncation
+from qutip_fcs import ModelError, ModelWarning, TruncationWarning, gallery, truncation
 
 
 def thermal_cavity(levels, mean):
@@ -92,3 +92,22 @@ def test_rotations_and_dense_operators_are_never_modes(levels):
     for c in ((0.7j * jy).expm(), (0.5 * jx).expm(), jx.cosm(), jx**2, *dense):
         assert truncation(jz, [c], rhoss=state) == []
         assert truncation(qutip.liouvillian(jz, [c]), rhoss=state) == []
+
+
+def test_an_anharmonic_mode_in_a_redfield_tensor():
+    def spectrum(w):
+        return 0.1 * abs(w) * ((w > 0) + 1 / np.expm1(abs(w) / 5)) if abs(w) > 1e-9 else 0.0
+
+    a = qutip.destroy(8)
+    H = a.dag() * a + 0.1 * a.dag() ** 2 * a**2
+    tensor = qutip.bloch_redfield_tensor(H, [(a + a.dag(), spectrum)], fock_basis=True)
+    with pytest.warns(TruncationWarning):
+        (mode,) = truncation(tensor)
+    boltzmann = np.exp(-H.diag().real / 5)
+    assert mode.tail == pytest.approx(boltzmann[-2:].sum() / boltzmann.sum())
+
+
+def test_raw_matrices_do_not_pass_for_a_model_without_modes():
+    problem = gallery.jaynes_cummings(7)
+    with pytest.warns(ModelWarning, match="`Qobj`s"):
+        assert truncation(problem.system.full(), [c.full() for c in problem.c_ops]) == []

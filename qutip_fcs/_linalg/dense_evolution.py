@@ -42,6 +42,9 @@ class _Squares:
         self._length = trace_norm(evolution.generator, narrow(evolution.decaying))
         #: A bound on what the decaying part still reads.
         self.left = math.inf
+        self._doubt = trace_norm(evolution.generator, evolution.doubt)
+        #: The same for the error of the start, which decays too.
+        self.inherited = evolution.most(evolution.doubt)
 
     def __call__(self, square: Parts) -> Parts | None:
         evolution = self._evolution
@@ -51,6 +54,7 @@ class _Squares:
             evolution.most(parts.times_vector(square, self._decaying)[0, 1:]),
             self._contrast(row) * self._length,
         )
+        self.inherited = min(self.inherited, self._contrast(row) * self._doubt)
         # A tail that still falls is followed, although it is below the tolerance.
         falling = 0 < self.left < before / 2
         terms = len(row) * (evolution.floor + largest(row) * self._length)
@@ -122,7 +126,7 @@ class DenseEvolution:
         squares = _Squares(evolution, count, rng)
         readout = _with_sink(parts.of_vector(evolution.readout, count))
         rows, reached = propagated(readout, matrix, times, depth * EPS**count, squares)
-        return rows[:, :, 1:], reached, squares.left
+        return rows[:, :, 1:], reached, squares.left + squares.inherited
 
     def _curve(self, times: Array, count: int, samples: int) -> tuple[Curve, Array]:
         """Return the curve with all errors but that of the chain's rounding, and that one."""
@@ -132,7 +136,7 @@ class DenseEvolution:
         values = np.where(reached, parts.times_vector(rows, start)[0], evolution.limit)
         influence = abs(rows[0])
         errors = influence @ (abs(evolution.doubt) + _LAST_SUM * EPS**count * abs(start[0]))
-        errors = np.where(reached, errors + evolution.gain * evolution.blur, evolution.inherited)
+        errors = np.where(reached, errors, 0.0) + evolution.gain * evolution.blur
         rounding = np.zeros(len(times))
         for _ in range(samples):
             other, also_reached, also_left = self._run(times, count, rng)

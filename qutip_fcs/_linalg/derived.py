@@ -53,7 +53,8 @@ def rescaled_term(
         return factor, operator
     exact = Fraction(factor)
     power = (exact.numerator.bit_length() - exact.denominator.bit_length()) // 2
-    return exact / Fraction(4) ** power, operator.rescaled(scaling, power)
+    unit = Fraction(1 << max(2 * power, 0), 1 << max(-2 * power, 0))
+    return exact / unit, operator.rescaled(scaling, power)
 
 
 class Combination(Sum, Generator):

@@ -188,8 +188,8 @@ class Drazin:
     def require_unique(self, what: str) -> None:
         if self.leak:
             raise several_steady_states(
-                f"`rho0` cannot select one for {what} when a symmetry hides them",
-                "Write the model in a basis that shows its blocks, or restrict it to one.",
+                f"{what} need `rho0` to reach just one, through the model's non-zero entries",
+                "Give a `rho0` inside one block, in a basis that shows the blocks.",
             )
 
     def _decaying(self, b: Vector, steady: Vector) -> Vector:

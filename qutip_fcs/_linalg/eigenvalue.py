@@ -39,7 +39,7 @@ _SETTLED = 0.12
 # Once rounding alone is this share of the rates, no nearer shift will give a result.
 _HOPELESS = 1e-4
 # The vectors must be good to well within the shift's distance, so that stays above their rounding.
-_NEAR_ROUNDING = 300
+_NEAR_ROUNDING = 200
 # On a chain of N sites the estimate can rest, to 1/N, on a plateau that is no eigenvalue.
 _LOOSEST = 1e-9
 # Once l r cancels by this factor, it is precision that a stalled solver lacks, not patience.
@@ -99,7 +99,9 @@ class _Search:
         self._states = base.states_of_unknowns()
         # Uncoupled, the classes cannot form a Jordan block, as the steps of a clock do at s = -∞.
         self._classes = communicating_classes([op for f, op in terms if f], base.populations)
-        self._effort, self._exact, self._interferes = start.effort, False, False
+        self._effort, self._exact = start.effort, False
+        #: What the latest estimate showed.
+        self._isolated = self._interferes = False
         self._estimate, self._shift = start.guess, start.guess + start.margin
         self._below, self._unsolved, self._above = -math.inf, -math.inf, math.inf
         self._stride, self._shifts, self._failures, self._too_large = 0.0, 0, 0, False
@@ -209,7 +211,7 @@ class _Search:
             if stuck or self._failures % 3 == 0:
                 if self._try_harder():
                     return None
-                if stuck:
+                if stuck or self._isolated:
                     raise Unsolved
         self._raise_shift()
         return None
@@ -217,7 +219,7 @@ class _Search:
     def _go_on(self, found: Leading, rtol: float) -> bool:
         """Prepare the next shift, unless the result is good enough or as good as it can get."""
         pair = found.pair
-        self._interferes = pair.cancellation > _INTERFERENCE
+        self._isolated, self._interferes = pair.is_isolated, pair.cancellation > _INTERFERENCE
         goal = max(max(rtol, 100 * EPS) * abs(pair.value), _NEAR_ROUNDING * pair.rounding)
         if pair.is_isolated and pair.error <= goal:
             return False
@@ -226,7 +228,7 @@ class _Search:
         if self._rescale(found.profile):
             # A long chain takes many rescalings, and each is progress.
             self._failures, self._shifts = 0, self._shifts if pair.is_isolated else 0
-        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= 4 * pair.rounding:
+        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= pair.least_bound:
             # It is zero, to which no error is relative.
             return False
         elif not (self._can_approach(pair) or self._try_harder()):

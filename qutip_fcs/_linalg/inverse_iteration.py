@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import EPS, Array
-from .operator import Operator, largest
+from .operator import Generator, Operator, largest
 from .shifted import Shifted, Unsolved
 from .wide import Scalar, Wide, combine, dot, scaled, widen
 
@@ -21,8 +21,8 @@ _WORTHWHILE = 0.2
 _MOST_STEPS = 60
 # What an iterative solver is asked to gain in each step.
 _STEP_RTOL = 1e-4
-# The left vector's error enters θ only at second order, and through θ', a Legendre transform too.
-_LEFT_SLACK = 1e3
+# The left vector's error enters θ only at second order.
+_LEFT_RTOL = 1e-6
 # Every class starts with a fair weight, and that of the leading one grows.
 _FADED = 1e-20
 
@@ -35,6 +35,8 @@ class Eigenpair(NamedTuple):
     #: The first-order bounds on the error of `value`, from each residual.
     right_bound: float
     left_bound: float
+    #: The rounding of either bound.
+    least_bound: float
     #: The size of the terms that cancel in `value`, and the factor by which l r itself cancels.
     magnitude: float
     cancellation: float
@@ -82,6 +84,13 @@ def _bound(weights: Array, x: Array, residual: Array) -> float:
     return abs(along) + float(weights @ abs(residual - along * x))
 
 
+def _largest_entries(generator: Generator, sizes: Array) -> Array:
+    """Bound the entries of any positive matrix, or row vector, with this diagonal."""
+    first, second = generator.states_of_unknowns()
+    roots = np.sqrt(sizes[: generator.populations])
+    return np.asarray(np.maximum(sizes, roots[first] * roots[second] * (1 + (first != second))))
+
+
 def _assessed(
     shifted: Shifted, vectors: list[Wide], classes: Array, previous: Fraction
 ) -> tuple[Eigenpair, list[Wide]]:
@@ -101,14 +110,18 @@ def _assessed(
         for image, x in zip(images, (left, right), strict=True)
     )
     l, r, scale, head = abs(left.high), abs(right.high), float(overlap), generator.populations
+    # Another positive eigenvector may hide in these, with coherences that cancel in their sum.
+    l_most, r_most = (_largest_entries(generator, x) / scale for x in (l, r))
+    terms = generator.magnitudes + abs(float(value))
     pair = Eigenpair(
         value,
         left,
         right,
         overlap,
-        right_bound=_bound(l / scale, right.high, right_residual.high),
-        left_bound=_bound(r / scale, left.high, left_residual.high),
-        magnitude=2 * (float((l * r) @ generator.magnitudes / (l @ r)) + abs(float(value))),
+        right_bound=_bound(l_most, right.high, right_residual.high),
+        left_bound=_bound(r_most, left.high, left_residual.high),
+        least_bound=4 * EPS**2 * float((l_most * r + r_most * l) @ terms),
+        magnitude=2 * float((l * r) @ terms / (l @ r)),
         cancellation=float(l @ r) / scale,
         distance=abs(float(Fraction(shifted.shift) - value)),
         dilution=max(float(l[:head].sum() * r[:head].sum()) / scale, 1.0),
@@ -146,7 +159,7 @@ def _unmet(pair: Eigenpair, rtol: float) -> list[float]:
     """Return the left and the right bound, or 0 for one that is small enough."""
     goal = rtol * abs(pair.value)
     # Near s = 0, the sensitivity of θ to the input lies in how l differs from the trace.
-    left_rtol = min(_LEFT_SLACK * rtol, goal / (EPS * pair.magnitude) if goal else 1.0)
+    left_rtol = min(_LEFT_RTOL, goal / (EPS * pair.magnitude) if goal else 1.0)
     goals = left_rtol * pair.distance, goal if pair.distance <= goal else goal / pair.dilution
     bounds = pair.left_bound, pair.right_bound
-    return [b * (b > max(g, 4 * pair.rounding)) for b, g in zip(bounds, goals, strict=True)]
+    return [b * (b > max(g, pair.least_bound)) for b, g in zip(bounds, goals, strict=True)]

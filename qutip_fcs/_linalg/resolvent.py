@@ -6,7 +6,9 @@ whole band. They only propose solutions: `readings` checks each against the gene
 frequency that fails the check is solved alone.
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +39,16 @@ _MARGIN, _LOOSEST = 0.1, 1e-3
 _BAND, _BATCH = 4096, 50_000
 
 
+def _rounds_per_schur_form(size: int) -> float:
+    """Return after how many rounds the subspaces have cost as much as the whole Schur forms.
+
+    Weak damping leaves hundreds of separate lines, each of which would need a round.
+    """
+    if size <= SMALL:
+        return 0.0
+    return 2e-9 * size**3 / (0.02 + 1e-4 * size) if _memory.fits(200.0 * size**2) else math.inf
+
+
 class Resolvent:
     """Finds the `Readings` of `sources`, for ω > 0."""
 
@@ -49,6 +61,7 @@ class Resolvent:
             Side(maps[1], maps[0], sources.identity, state, sources.u),
         )
         self._solvers = FrequencySolvers(self._drazin)
+        self._rounds_left = _rounds_per_schur_form(self._drazin.generator.size)
         shape = (len(sources.jumps),) * 2 + frequencies.shape
         self.readings = Readings(np.zeros(shape, complex), np.full(shape, np.inf), np.zeros(shape))
         #: Whether each frequency has met the tolerance.
@@ -115,11 +128,15 @@ class Resolvent:
             )
             self._keep(band[batch], found)
 
+    @cached_property
+    def _complete(self) -> list[Projection]:
+        return [Projection.complete(side) for side in self._sides]
+
     def _projections(self, band: Array) -> tuple[list[Projection], Array]:
         """Return the projections for a band, and the frequencies that they had no room for."""
         size, frequencies = self._drazin.generator.size, self._frequencies[band]
-        if size <= SMALL:
-            return [Projection.complete(side) for side in self._sides], np.zeros(len(band), bool)
+        if self._rounds_left <= 0:
+            return self._complete, np.zeros(len(band), bool)
         capacity = _CAPACITY + len(self._sources.jumps)
         while capacity > 8 * _STEPS and not _memory.fits(32.0 * capacity * size):
             capacity //= 2
@@ -133,6 +150,9 @@ class Resolvent:
             self._drazin.settings.progress("Spectrum", 1 - float(unfinished.mean()))
             if not unfinished.any() or any(subspace.is_full for subspace in subspaces):
                 return projections, unfinished
+            self._rounds_left -= 1
+            if self._rounds_left <= 0:
+                return self._projections(band)
             i, j, worst = np.unravel_index(ratios.argmax(), ratios.shape)
             # The factorisation at zero is there already.
             pole = 0.0 if first else float(frequencies[worst])

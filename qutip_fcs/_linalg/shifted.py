@@ -21,7 +21,7 @@ from .wide import Vector, Wide, combine, narrow, scaled, widen
 from .wide_lu import WideLU
 
 # B need not be met closely: a residual below this share of it leaves it positive definite.
-_RESIDUAL = 0.25
+_RESIDUAL = 0.7
 _PASSES = 10
 # In double precision, an eigenvalue of Q below this share of the largest has no certain sign.
 _UNCERTAIN_SIGN = 1e3 * EPS
@@ -101,7 +101,7 @@ class Shifted:
         generator, b = self.generator, Wide.zeros(self.generator.size)
         b.high[: generator.populations] = diagonal
         first, second = (np.sqrt(diagonal)[states] for states in generator.states_of_unknowns())
-        rtol = max(0.1 * _RESIDUAL / norm(diagonal), 1e-10)
+        rtol = max(0.03 * _RESIDUAL / norm(diagonal), 1e-10)
         q, residual, previous = Wide.zeros(generator.size), b, np.inf
         for _ in range(_PASSES):
             better = widen(combine([(1.0, q), (1.0, self.solve(residual, rtol, transposed=True))]))

@@ -19,6 +19,7 @@ REMEDY = (
     "Count each collapse operator once, exactly as it is in the model, with its rate: "
     "sqrt(gamma) * a, not a."
 )
+_NOT_EMITTED = "Only what the model emits can be counted: add the process to it, or count another."
 
 
 def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
@@ -31,16 +32,16 @@ def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
 
 
 def too_much(factor: float) -> ModelError:
-    amount = (
-        f"{factor:.6g} times the model's own rate" if factor < 1e12 else "a rate where it has none"
-    )
-    return ModelError(f"`current` counts more than the model contains: {amount}. {REMEDY}")
+    amount = f"{factor:.6g} times the model's own rate. {REMEDY}"
+    if factor >= 1e12:
+        amount = f"a rate where it has none. {REMEDY} {_NOT_EMITTED}"
+    return ModelError(f"`current` counts more than the model contains: {amount}")
 
 
 def _foreign(name: str) -> ModelError:
     return ModelError(
         f"`{name}` is not a jump of this model: it is more than the model contains, being none of "
-        f"the collapse operators nor a combination of them and a constant. {REMEDY}"
+        f"the collapse operators nor a combination of them and a constant. {_NOT_EMITTED}"
     )
 
 

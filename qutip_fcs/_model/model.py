@@ -66,6 +66,10 @@ class Restriction(Generator):
         return self._order
 
     def states_of_unknowns(self) -> tuple[Array, Array]:
+        return self._states_of_unknowns
+
+    @cached_property
+    def _states_of_unknowns(self) -> tuple[Array, Array]:
         layout = self.layout
         local = np.empty(layout.dimension, np.int64)
         local[layout.states] = np.arange(self.populations)

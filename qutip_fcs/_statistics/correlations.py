@@ -11,7 +11,7 @@ from .._linalg.exponential import evolve
 from .._linalg.operator import Generator
 from .._linalg.wide import narrow
 from .._typing import EPS, Array
-from .counters import Counter, Signal
+from .counters import Counter, Signal, check_squares
 from .cumulants import refuse_homodyne
 from .curves import STATE_SHARE, Curves, Found
 from .detection import Detection, Steady, is_zero, normalised, rounded_anew
@@ -140,6 +140,7 @@ class _G2(_TwoTimes):
 
 def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
     """Return <δI(τ) δI(0)> without its δ term."""
+    check_squares(counters, "correlation")
     curves = _Correlation(drazin, counters, taulist)
     found = curves.run(try_rough=True)
     curves.warn("The correlation at τ = {}", taulist, found)

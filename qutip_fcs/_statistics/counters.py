@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .._errors import ModelError
 from .._linalg.operator import Generator, Jump, MatrixJump, Sum
+
+_LARGEST_WEIGHT = 1e150
 
 
 class Counter(NamedTuple):
@@ -23,6 +26,17 @@ class Counter(NamedTuple):
     def strength(self) -> float:
         """The factor of `jump` in the mean signal, for a weight of 1."""
         return math.sqrt(self.efficiency) if self.homodyne else self.efficiency
+
+
+def check_squares(counters: Sequence[Counter], what: str) -> None:
+    """Refuse weights whose squares lie outside double precision."""
+    for weights in zip(*(c.weights for c in counters), strict=True):
+        largest = max(map(abs, weights))
+        if largest and not 1 / _LARGEST_WEIGHT <= largest <= _LARGEST_WEIGHT:
+            raise ModelError(
+                f"`weights` of about {largest:g} put the {what} outside double precision. Count "
+                "in a unit closer to the weights."
+            )
 
 
 def identity(generator: Generator) -> Jump:

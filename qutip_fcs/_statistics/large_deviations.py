@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from decimal import Context, Decimal
+from decimal import Decimal, localcontext
 from fractions import Fraction
 from functools import cache, cached_property
 from itertools import product
@@ -29,9 +29,9 @@ _FIRST_STEP = 3.0
 # The Taylor series is used where its terms must fall by this factor each.
 _SERIES = 1e-6
 # More digits than double-double has, even when 1 is taken from e^s at the smallest s that needs it.
-_DIGITS = Context(prec=80)
-# The largest exponent that a Decimal holds.
-_STEEPEST = 2e6
+_DIGITS, _BITS = 80, 200
+# A factor e^(s weight) is held exactly, in about this many binary digits at the most.
+_STEEPEST = 1e8
 _CAUSES = {
     "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
     "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
@@ -56,11 +56,25 @@ class Point(NamedTuple):
     cause: str = _CAUSES["solver"]
 
 
+def _exponential(s: float, weight: float) -> Fraction:
+    """Return e^(s weight). With a power of 2 below the line, even a huge one is quick to use."""
+    if s * weight < -_STEEPEST:
+        return Fraction(0)
+    if s * weight > _STEEPEST:
+        raise OverflowError
+    with localcontext(prec=_DIGITS):
+        power, rest = divmod(Decimal(s) * Decimal(weight), Decimal(2).ln())
+        mantissa, shift = int(rest.exp() * 2**_BITS), int(power) - _BITS
+    return Fraction(mantissa << max(shift, 0), 1 << max(-shift, 0))
+
+
 class Theta:
     """θ(s) of one current. It remembers its points, which guide the search for the next."""
 
     def __init__(self, drazin: Drazin, counters: Sequence[Counter], rtol: float) -> None:
-        drazin.require_unique("large deviations")
+        # With no coherences, the sector holds just the states that `rho0` reaches.
+        if drazin.generator.singles < drazin.generator.size:
+            drazin.require_unique("large deviations")
         self._drazin, self._generator = drazin, drazin.generator
         self._counters, self._rtol = counters, rtol
         self._settings = for_eigenvalues(drazin.generator, drazin.settings)
@@ -92,11 +106,8 @@ class Theta:
         for c in self._counters:
             if c.homodyne:
                 gains.append((Fraction(c.strength) * Fraction(s), c.jump))
-            elif s * c.weights[0] > _STEEPEST:
-                raise OverflowError
             else:
-                growth = _DIGITS.exp(_DIGITS.multiply(Decimal(s), Decimal(c.weights[0])))
-                gains.append((Fraction(c.efficiency) * Fraction(growth), c.jump))
+                gains.append((Fraction(c.efficiency) * _exponential(s, c.weights[0]), c.jump))
         return gains
 
     def _start(self, s: float) -> Start:
@@ -142,15 +153,13 @@ class Theta:
         gains = self._gains(s)
         terms = [*self._uncounted, *gains]
         found = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
-        pair, slopes, gross = found.pair, [], 0.0
+        pair, slope, activity, gross = found.pair, Fraction(0), 0.0, 0.0
         for c, (factor, jump) in zip(self._counters, gains, strict=True):
-            strength, scaled = rescaled_term(
-                c.strength if c.homodyne else factor, jump, found.scaling
-            )
-            slopes.append(c.weights[0] * float(strength * pair.expectation(scaled)))
-            gross += abs(slopes[-1]) * (
-                abs(s) if c.homodyne else min(abs(s), 1 / abs(c.weights[0]))
-            )
+            weight = c.weights[0]
+            size, scaled = rescaled_term(c.strength if c.homodyne else factor, jump, found.scaling)
+            flow = Fraction(weight) * Fraction(size) * Fraction(pair.expectation(scaled))
+            slope, activity = slope + flow, activity + abs(float(flow))
+            gross += abs(float(flow)) * (abs(s) if c.homodyne else min(abs(s), 1 / abs(weight)))
         rounding = self._input_error(terms, found)
         if not pair.is_isolated and rounding > found.error:
             # At an exceptional point the first-order effect diverges, while θ moves by a root.
@@ -161,8 +170,8 @@ class Theta:
         return Point(
             pair.value,
             error if math.isfinite(error) else math.inf,
-            sum(slopes),
-            sum(map(abs, slopes)),
+            float(slope),
+            activity,
             negligible,
             found.profile,
             _CAUSES[cause if rounding > found.error else "solver"],
@@ -187,14 +196,15 @@ class Theta:
         """Return the known field that is farthest on the way to `s`."""
         return max((k for k in self.points if min(0, s) <= k <= max(0, s)), key=abs)
 
-    def _is_limit(self, s: float) -> bool:
-        """Tell whether θ has settled at `s`, as it does where the count cannot flow."""
-        point = self(s)
-        flat = abs(point.slope * s) <= max(
-            point.error, self._rtol * abs(point.value), point.negligible
-        )
-        faded = abs(s) * min(self.weights) > -math.log(EPS)
-        return flat and faded and not self.can_flow(math.copysign(1.0, s))
+    def _limit(self, last: float, s: float) -> Point | None:
+        """Return θ at `s` if it has settled since `last`, as where the count cannot flow."""
+        point, before = self(s), self(last)
+        change = abs(point.value - before.value)
+        flat = change <= 2 * (point.error + before.error) + 4 * EPS * abs(point.value)
+        faded = abs(last) * min(self.weights) > -math.log(EPS)
+        if not (flat and faded) or self.can_flow(math.copysign(1.0, s)):
+            return None
+        return point._replace(error=point.error + change, slope=0.0)
 
     def _reach(self, s: float) -> Point:
         series = self._series(s)
@@ -206,9 +216,8 @@ class Theta:
             field = last + math.copysign(max(abs(last), _FIRST_STEP / max(self.weights)), s)
             if abs(s) <= abs(field):
                 break
-            if self._is_limit(field):
-                point = self(field)
-                return point._replace(error=point.error + abs(point.slope * field), slope=0.0)
+            if limit := self._limit(last, field):
+                return limit
         point = self._eigenvalue(s)
         return series if series and series.error < point.error else point
 

@@ -1,11 +1,11 @@
 """The rate function I(j), the maximum over s of s j - θ(s).
 
-θ is convex, so the maximum lies between two fields whose slopes θ' enclose j. The value at either
-is a lower bound, and its tangent gives an upper one.
+That function is concave. So its value at any s is a lower bound, and a chord, extended past its
+end, is an upper one. The slopes θ' only suggest where to look: they have no error estimate.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,18 +18,21 @@ from .counters import Counter
 from .large_deviations import Theta
 from .tolerance import Estimated
 
-_MOST_FIELDS = 100
-# A θ with an error above this share of s j and of itself says nothing of its slope.
+_MOST_FIELDS = 200
+# A θ with an error above this share of s j and of itself is of no use.
 _UNRESOLVED = 1e-3
 # Near the mean current s j and θ cancel, and `rtol` refers to this share of them.
 _CANCELLING = 1e-2
 # The logarithm of the widest ratio of two doubles. No step of a cycle offsets a larger field.
 _LOG_RANGE = 1500
+# Chords between uncertain values bound the maximum to about this many of their errors.
+_NOISE = 20
+# Up to this s times weight, two cumulants give θ well enough for an error bar.
+_QUADRATIC = 1e-3
+_GOLDEN = (3 - math.sqrt(5)) / 2
 
 
 class _Trial(NamedTuple):
-    """One field, as seen from the current j."""
-
     s: float
     #: s j - θ(s), and the error of that.
     value: float
@@ -37,22 +40,31 @@ class _Trial(NamedTuple):
     #: θ'(s).
     slope: float
 
+    def is_below(self, other: "_Trial") -> bool:
+        return self.value + self.error < other.value - other.error
+
+    def rise_from(self, others: Sequence["_Trial"]) -> float:
+        """Bound how fast the value can rise on the far side of this field from `others`."""
+        top = self.value + self.error
+        return max(min((top - t.value + t.error) / abs(self.s - t.s) for t in others), 0.0)
+
+
+class _Bracket(NamedTuple):
+    """The best field, and the nearest ones that are surely worse; `low` may be s = 0."""
+
+    low: _Trial
+    best: _Trial
+    high: _Trial | None
+    #: By how much the maximum can exceed the best value, on each side.
+    backward: float
+    forward: float
+
 
 class _Rate(NamedTuple):
     value: float
     error: float
     #: What `rtol` is relative to; infinite for a value that is zero within its rounding.
     size: float = math.inf
-    converged: bool = True
-
-
-def _unbounded(j: float, least: float) -> _Rate:
-    warn(
-        f"I({j:g}) is at least {least:.3g}, and the rounding of the model's entries hides whether "
-        "it is infinite. A basis in which the jumps are sparse would show that.",
-        AccuracyWarning,
-    )
-    return _Rate(math.inf, math.inf)
 
 
 class _Legendre:
@@ -60,6 +72,9 @@ class _Legendre:
 
     def __init__(self, theta: Theta, j: float, sign: float, rtol: float) -> None:
         self._theta, self._j, self._sign, self._rtol = theta, sign * j, sign, rtol
+        self._unit = 1 / max(theta.weights) if theta.weights else math.inf
+        self._offset = self._j - sign * theta.points[0.0].slope
+        self._near_mean = self._offset <= theta.errors[0]
 
     def _trials(self) -> tuple[list[_Trial], float]:
         """Return the known fields on this side in order, up to the first that is unresolved."""
@@ -68,7 +83,7 @@ class _Legendre:
         for s in sorted(self._sign * k for k in theta.points if 0 <= self._sign * k < math.inf):
             point, white = theta.points[self._sign * s], s * theta.homodyne
             value, gain = point.value + s * white / 2, s * self._j
-            if not point.error <= _UNRESOLVED * (abs(value) + abs(gain)):
+            if not point.error <= _UNRESOLVED * (abs(value) + abs(gain)) + point.negligible:
                 return trials, s
             error = point.error + 2 * EPS * (abs(value) + abs(gain))
             trials.append(_Trial(s, gain - value, error, self._sign * point.slope + white))
@@ -86,74 +101,129 @@ class _Legendre:
         return a.s - misses[0] * (a.s - b.s) / change if change else math.nan
 
     def _further(self, trials: list[_Trial]) -> float:
-        """Return a field that is likely to lie just past the maximum."""
-        theta, last = self._theta, trials[-1]
-        unit = 1 / max(theta.weights) if theta.weights else math.inf
+        """Return a field that is likely to lie past the maximum."""
+        last, noise = trials[-1], self._theta.noise
         if not last.s:
-            return (
-                min(1.1 * (self._j - last.slope) / theta.noise, unit) if theta.noise > 0 else unit
-            )
-        longest = max(2 * last.s, min(30 * last.s, unit))
+            known = noise > 0 and not self._near_mean
+            return min(self._offset / noise, self._unit) if known else min(self._unit, LARGEST)
+        longest = max(2 * last.s, min(30 * last.s, self._unit))
+        if last.slope >= self._j and trials[-2].slope < self._j:
+            return 1.1 * last.s
         root = self._secant(trials)
-        return min(max(1.02 * root, 1.1 * last.s), longest) if root > last.s else longest
+        return min(max(root, 1.1 * last.s), longest) if root > last.s else longest
 
-    def _between(self, trials: list[_Trial], low: _Trial, high: _Trial, stalls: int) -> float:
-        # The tangents meet at a kink, where a secant is of no use.
-        kink = low.s + (high.value - low.value + (high.slope - self._j) * (high.s - low.s)) / (
-            high.slope - low.slope
-        )
-        choices = [self._secant(trials), kink, math.nan][stalls % 3 :]
-        return next((s for s in choices if low.s < s < high.s), (low.s + high.s) / 2)
+    def _guesses(self, trials: list[_Trial], a: _Trial, b: _Trial, c: _Trial) -> Iterator[float]:
+        """Yield guesses of the maximum near b, from the quickest to the surest."""
+        yield self._secant(trials)
+        # At a kink the tangents meet.
+        low, high = (b, c) if b.slope < self._j else (a, b)
+        rise = high.value - low.value + (high.slope - self._j) * (high.s - low.s)
+        yield low.s + rise / (high.slope - low.slope) if high.slope > low.slope else math.nan
+        left, right = b.s - a.s, c.s - b.s
+        yield b.s + _GOLDEN * (right if right > left else -left)
 
-    def _at(self, trial: _Trial, reach: float) -> _Rate:
-        """Return the value at a field that is within `reach` of the maximum."""
-        value, gap = max(trial.value, 0.0), abs(trial.slope - self._j) * reach
-        size = max(value, _CANCELLING * abs(trial.s * self._j))
-        return _Rate(
-            value, gap + trial.error, size, gap <= max(0.1 * self._rtol * value, trial.error)
+    def _beside(self, trials: list[_Trial], best: _Trial, end: _Trial, step: float) -> float:
+        """Return a field towards `end`, at least `step` away, that may be surely below `best`."""
+        span, direction = abs(end.s - best.s), math.copysign(1.0, end.s - best.s)
+        tried = max(d for t in trials if (d := direction * (t.s - best.s)) < span)
+        distance = step if tried < step / 2 else math.sqrt(tried * span)
+        return best.s + direction * min(distance, (tried + span) / 2)
+
+    def _rate(self, best: _Trial, gap: float) -> _Rate:
+        size = max(best.value, _CANCELLING * abs(best.s * self._j))
+        zero = self._near_mean and best.value <= best.error
+        return _Rate(best.value, gap + best.error, math.inf if zero else size)
+
+    def _unbracketed(self, trials: list[_Trial], best: _Trial) -> _Rate:
+        """Return what can be said when θ is lost in rounding before the maximum."""
+        if self._near_mean and best.value <= best.error:
+            return self._rate(best, trials[-1].error)
+        gain = best.s * self._j
+        if gain <= 0 or gain - best.value > _UNRESOLVED * gain * best.s / self._unit:
+            return self._rate(best, math.inf)
+        warn(
+            f"I({self._sign * self._j:g}) is at least {best.value:.3g}, and the rounding of the "
+            "model's entries hides whether it is infinite. A basis in which the jumps are sparse "
+            "would show that.",
+            AccuracyWarning,
         )
+        return _Rate(math.inf, math.inf)
+
+    def _bracket(self, trials: list[_Trial]) -> _Bracket:
+        theta = self._theta
+        k = max(range(len(trials)), key=lambda k: trials[k].value - trials[k].error)
+        before, best, after, last = trials[:k], trials[k], trials[k + 1 :], trials[-1]
+        low = next((t for t in reversed(before) if t.is_below(best)), trials[0])
+        high = next((t for t in after if t.is_below(best)), None)
+        backward = best.rise_from(after) * (best.s - low.s) if after else 0.0
+        rise = best.rise_from(before) if k else max(self._offset + theta.errors[0], 0.0)
+        if high:
+            return _Bracket(low, best, high, backward, rise * (high.s - best.s))
+        if not (theta.weights and last.s):
+            return _Bracket(low, best, None, backward, math.inf)
+        # A plateau cannot last for ever. Without a later field, nothing bounds the way back.
+        horizon = _LOG_RANGE * theta.states / min(theta.weights)
+        beyond = last.value + last.error + last.rise_from(trials[:-1]) * horizon - best.value
+        forward = max(rise * (last.s - best.s), beyond)
+        return _Bracket(low, best, None, backward if after else math.inf, forward)
+
+    def _within(self, trials: list[_Trial], bracket: _Bracket, goal: float, misses: int) -> float:
+        """Return a better guess of the maximum, or else a field that bounds it more closely."""
+        low, best, high, backward, forward = bracket
+        assert high is not None
+        guesses = list(self._guesses(trials, low, best, high))
+        s = next(x for x in guesses[misses % len(guesses) :] if low.s <= x <= high.s)
+        # This far from its maximum, a parabola has dropped by a third of the goal.
+        bend = max((best.value - t.value) / (t.s - best.s) ** 2 for t in (low, high) if t != best)
+        step = math.sqrt(goal / (3 * bend))
+        if abs(s - best.s) < step or self._sign * s in self._theta.points:
+            return self._beside(trials, best, high if forward >= backward else low, step)
+        return s
 
     def run(self) -> _Rate:
-        theta, previous, stalls = self._theta, math.inf, 0
-        horizon = _LOG_RANGE * theta.states / min(theta.weights) if theta.weights else math.inf
+        previous, misses, s = math.inf, 0.0, math.nan
         for _ in range(_MOST_FIELDS):
             trials, unresolved = self._trials()
-            place = next((k for k, trial in enumerate(trials) if trial.slope >= self._j), None)
-            if place is None:
-                last = trials[-1]
-                rate = self._at(last, last.s + horizon)
-                if not rate.converged:
-                    rate = rate._replace(error=math.inf)
-                if not rate.converged and unresolved < 1.1 * last.s:
-                    flat = abs(last.slope) <= _UNRESOLVED * last.s * self._j
-                    return _unbounded(self._sign * self._j, rate.value) if flat else rate
-                s = min(self._further(trials), (last.s + unresolved) / 2)
-            else:
-                low, high = trials[place - 1 : place + 1]
-                rate = min(
-                    (self._at(t, high.s - low.s) for t in (low, high)), key=lambda r: r.error
-                )
-                stalls, previous = (stalls + 1) * (rate.error > 0.3 * previous), rate.error
-                s = self._between(trials, low, high, stalls)
-            if rate.converged or self._sign * s in theta.points:
+            bracket = self._bracket(trials)
+            best, gap = bracket.best, max(bracket.backward, bracket.forward)
+            goal = max(0.1 * self._rtol * best.value, _NOISE * best.error)
+            if gap <= goal or (bracket.high and self._near_mean and not best.s):
                 break
-            theta(self._sign * s)
-        return rate
+            if bracket.high:
+                # A step that raises the value without closing the gap is only partly a miss.
+                misses += (gap > previous / 2) * (0.25 if best.s == s else 1.0)
+                previous, s = gap, self._within(trials, bracket, goal, int(misses))
+            elif unresolved < 1.1 * trials[-1].s:
+                return self._unbracketed(trials, best)
+            else:
+                s = min(self._further(trials), (trials[-1].s + unresolved) / 2)
+            if self._sign * s in self._theta.points:
+                break
+            self._theta(self._sign * s)
+        return self._rate(best, gap)
+
+
+def _towards(theta: Theta, j: float, sign: float, rtol: float) -> _Rate:
+    """Return the maximum over the fields of one sign."""
+    if sign * j < 0 or theta.can_flow(sign):
+        return _Legendre(theta, j, sign, rtol).run()
+    if j:
+        return _Rate(math.inf, 0.0)
+    limit = theta(sign * math.inf)
+    zero = max(-limit.value, limit.error) <= limit.negligible
+    return _Rate(max(-limit.value, 0.0), limit.error, math.inf if zero else abs(limit.value))
 
 
 def _rate(theta: Theta, j: float, rtol: float) -> _Rate:
-    mean, (mean_error, noise_error) = theta.points[0.0].slope, theta.errors
-    sign = math.copysign(1.0, j - mean)
-    if j and sign * j > 0 and not theta.can_flow(sign):
-        return _Rate(math.inf, 0.0)
-    if abs(j - mean) <= mean_error:
-        error = 2 * mean_error**2 / theta.noise if theta.noise > noise_error else mean_error
-        return _Rate(0.0, error)
-    if not j and not theta.can_flow(sign):
-        limit = theta(sign * math.inf)
-        zero = max(-limit.value, limit.error) <= limit.negligible
-        return _Rate(max(-limit.value, 0.0), limit.error, math.inf if zero else abs(limit.value))
-    return _Legendre(theta, j, sign, rtol).run()
+    offset, (mean_error, noise_error) = j - theta.points[0.0].slope, theta.errors
+    if abs(offset) > mean_error:
+        return _towards(theta, j, math.copysign(1.0, offset), rtol)
+    if mean_error * max(theta.weights, default=0.0) < _QUADRATIC * (theta.noise - noise_error):
+        return _Rate(0.0, 2 * mean_error**2 / (theta.noise - noise_error))
+    if not (j or theta.can_flow(1.0) or theta.can_flow(-1.0)):
+        return _Rate(0.0, 0.0)
+    # The mean is a difference that rounding hides, so the maximum may lie on either side.
+    return max((_towards(theta, j, sign, rtol) for sign in (1.0, -1.0)), key=lambda r: sum(r[:2]))
 
 
 def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Estimated:
@@ -166,7 +236,7 @@ def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> 
         except OverflowError:
             raise ModelError(f"`jlist` must keep θ below {LARGEST:g}, got j = {j:g}.") from None
         drazin.settings.progress("Large deviations", len(rates) / len(jlist))
-    table = np.array([rates[j][:3] for j in jlist.tolist()]).reshape(-1, 3)
+    table = np.array([rates[j] for j in jlist.tolist()]).reshape(-1, 3)
     values, errors, sizes = table.T.copy()
     theta.warn("I({})", jlist, errors, sizes)
     return Estimated(values, errors)

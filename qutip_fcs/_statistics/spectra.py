@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError
 from .._linalg.drazin import Drazin
 from .._linalg.resolvent import Resolvent
 from .._linalg.source_state import SteadyState, sampled_error
 from .._linalg.sources import Sources
 from .._typing import EPS, Array
-from .counters import Counter, Signal
+from .counters import Counter, Signal, check_squares
 from .cumulants import covariance
 from .tolerance import (
     OTHER_STEADY_STATES,
@@ -28,8 +27,6 @@ _LEAST_SHARE = 1e-3
 _READING_SHARE = 0.8
 # A current is dark if its shot noise is at most this many times the effect of rounding on it.
 _DARK = 100
-# A spectrum holds the square of a weight.
-_LARGEST_WEIGHT = 1e150
 _ROUNDING = "Rounding in double precision limits it."
 
 
@@ -112,21 +109,11 @@ def _at_positive(
     return Estimated(values, errors)
 
 
-def _check_weights(counters: Sequence[Counter]) -> None:
-    for weights in zip(*(c.weights for c in counters), strict=True):
-        largest = max(map(abs, weights))
-        if largest and not 1 / _LARGEST_WEIGHT <= largest <= _LARGEST_WEIGHT:
-            raise ModelError(
-                f"`weights` of about {largest:g} put the spectrum outside double precision. Count "
-                "in a unit closer to the weights."
-            )
-
-
 def cross_spectrum(
     drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
 ) -> Estimated:
     """Return the complex array [i, j, ω]."""
-    _check_weights(counters)
+    check_squares(counters, "spectrum")
     shape, moving = (count, count, len(wlist)), wlist != 0
     values, errors = np.zeros(shape, complex), np.zeros(shape)
     if not moving.all():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ModelError, TruncationWarning, warn
+from .._errors import ModelError, ModelWarning, TruncationWarning, warn
 from .._model.lindblad import LindbladModel
 from .._model.liouvillian import LiouvillianModel
 from .._model.matrices import Entries
@@ -24,6 +24,8 @@ _CROWDED = 0.7
 _ALIKE = 1e-9
 # The most blocks of one operator that are tested for being a function of a quadrature.
 _BLOCKS = 8
+# A Kerr term bends the decay rates of a mode by up to this factor. An atom has fewer such steps.
+_ANHARMONIC, _FEWEST_STEPS = 3, 4
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,16 @@ def _acts_through_quadrature(operator: Entries, levels: Array, others: Array) ->
     return False
 
 
+def _decays_as_ladder(liouvillian: Entries, levels: Array) -> bool:
+    """Tell whether level n decays about n times as fast as level 1, as in a Redfield tensor."""
+    (to, skew), (origin, turn) = (np.divmod(index, len(levels) + 1) for index in liouvillian[:2])
+    down = (skew == 0) & (turn == 0) & (levels[origin] == levels[to] + 1)
+    rates = np.bincount(levels[origin[down]], liouvillian.values[down].real, levels.max() + 1)[1:]
+    ratios = rates / np.arange(1, len(rates) + 1)
+    rising = len(rates) >= _FEWEST_STEPS and bool((np.diff(rates, prepend=0) > 0).all())
+    return rising and bool(ratios.max() < _ANHARMONIC * ratios.min())
+
+
 def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
     levels = occupations[:, mode]
     rest = np.column_stack([np.zeros_like(levels), np.delete(occupations, mode, axis=1)])
@@ -127,6 +139,8 @@ def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
         operators = [*model.c_ops, model.hamiltonian]
     else:
         assert isinstance(model, LiouvillianModel)
+        if _decays_as_ladder(model.liouvillian, levels):
+            return True
         operators, d = [model.liouvillian], model.dimension
         levels, others = np.tile(levels, d), (np.arange(d)[:, None] * d + others).ravel()
     tests = _acts_as_ladder, _acts_through_quadrature
@@ -166,6 +180,8 @@ def truncation(
     -----
     TruncationWarning
         If a tail is above `threshold`, or a mean occupation above 0.7 of its cutoff.
+    ModelWarning
+        If no mode is found in raw matrices, which have no dims.
 
     Examples
     --------
@@ -181,6 +197,12 @@ def truncation(
     factors = occupations.shape[1]
     if modes is None:
         modes = [k for k in range(factors) if _is_bosonic(model, occupations, k)]
+        if not modes and model.space is None and model.dimension > _FEWEST_STEPS:
+            warn(
+                "No bosonic mode was found, but raw matrices do not show their tensor factors. "
+                "Pass the operators as `Qobj`s, with their dims.",
+                ModelWarning,
+            )
     elif not isinstance(modes, Sequence | np.ndarray):
         raise ModelError(f"`modes` must be a list of tensor factors, such as [0], got {modes!r}.")
     modes = [integer(mode, "modes", 0, factors - 1) for mode in modes]
