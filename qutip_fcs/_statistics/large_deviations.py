@@ -53,7 +53,8 @@ class Point(NamedTuple):
     negligible: float
     #: The binary logarithm of the left eigenvector's diagonal.
     profile: Array
-    cause: str = _CAUSES["solver"]
+    #: The part of the error that is due to rounded input, and so changes smoothly with s.
+    input_error: float = 0.0
 
 
 def _exponential(s: float, weight: float) -> Fraction:
@@ -166,7 +167,6 @@ class Theta:
             rounding = found.error * math.sqrt(rounding / found.error)
         error = found.error + rounding + EPS * abs(pair.value)
         negligible = ZERO * max(gross, pair.magnitude if abs(pair.value) <= error else 0.0)
-        cause = "matrix" if self._generator.is_ready_made else "input"
         return Point(
             pair.value,
             error if math.isfinite(error) else math.inf,
@@ -174,7 +174,7 @@ class Theta:
             activity,
             negligible,
             found.profile,
-            _CAUSES[cause if rounding > found.error else "solver"],
+            rounding,
         )
 
     def _series(self, s: float) -> Point | None:
@@ -232,7 +232,9 @@ class Theta:
             self.points.values(), key=lambda p: p.error / (abs(p.value) + p.negligible or 1.0)
         )
         rtol = attainable(self._settings.rtol, self._generator.uncertainty)
-        warn_past_rtol(what, where, errors, sizes, rtol, worst.cause)
+        cause = "matrix" if self._generator.is_ready_made else "input"
+        cause = cause if 2 * worst.input_error > worst.error else "solver"
+        warn_past_rtol(what, where, errors, sizes, rtol, _CAUSES[cause])
 
 
 def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:

@@ -25,6 +25,8 @@ _UNRESOLVED = 1e-3
 _CANCELLING = 1e-2
 # The logarithm of the widest ratio of two doubles. No step of a cycle offsets a larger field.
 _LOG_RANGE = 1500
+# The bracket aims at this share of `rtol`: near a smooth maximum, more digits cost next to nothing.
+_SHARE = 1e-3
 # Chords between uncertain values bound the maximum to about this many of their errors.
 _NOISE = 20
 # Up to this s times weight, two cumulants give θ well enough for an error bar.
@@ -34,9 +36,10 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 
 class _Trial(NamedTuple):
     s: float
-    #: s j - θ(s), and the error of that.
+    #: s j - θ(s), the solver's error in that, and the effect of rounded input.
     value: float
     error: float
+    input_error: float
     #: θ'(s).
     slope: float
 
@@ -85,8 +88,9 @@ class _Legendre:
             value, gain = point.value + s * white / 2, s * self._j
             if not point.error <= _UNRESOLVED * (abs(value) + abs(gain)) + point.negligible:
                 return trials, s
-            error = point.error + 2 * EPS * (abs(value) + abs(gain))
-            trials.append(_Trial(s, gain - value, error, self._sign * point.slope + white))
+            error = point.error - point.input_error + 2 * EPS * (abs(value) + abs(gain))
+            slope = self._sign * point.slope + white
+            trials.append(_Trial(s, gain - value, error, point.input_error, slope))
         return trials, math.inf
 
     def _secant(self, trials: list[_Trial]) -> float:
@@ -131,13 +135,14 @@ class _Legendre:
 
     def _rate(self, best: _Trial, gap: float) -> _Rate:
         size = max(best.value, _CANCELLING * abs(best.s * self._j))
-        zero = self._near_mean and best.value <= best.error
-        return _Rate(best.value, gap + best.error, math.inf if zero else size)
+        error = best.error + best.input_error
+        zero = self._near_mean and best.value <= error
+        return _Rate(best.value, gap + error, math.inf if zero else size)
 
     def _unbracketed(self, trials: list[_Trial], best: _Trial) -> _Rate:
         """Return what can be said when θ is lost in rounding before the maximum."""
-        if self._near_mean and best.value <= best.error:
-            return self._rate(best, trials[-1].error)
+        if self._near_mean and best.value <= best.error + best.input_error:
+            return self._rate(best, trials[-1].error + trials[-1].input_error)
         gain = best.s * self._j
         if gain <= 0 or gain - best.value > _UNRESOLVED * gain * best.s / self._unit:
             return self._rate(best, math.inf)
@@ -149,23 +154,33 @@ class _Legendre:
         )
         return _Rate(math.inf, math.inf)
 
+    def _ceiling(self, trials: list[_Trial], k: int) -> float:
+        """Bound the value from field k to the next, by the chords that lead there."""
+        theta, start = self._theta, trials[k]
+        rise = start.rise_from(trials[:k]) if k else max(self._offset + theta.errors[0], 0.0)
+        if k + 1 == len(trials):
+            # No plateau lasts for ever.
+            horizon = _LOG_RANGE * theta.states / min(theta.weights) if theta.weights else math.inf
+            return start.value + start.error + (rise * horizon if rise else 0.0)
+        end, later = trials[k + 1], trials[k + 2 :]
+        from_start = start.value + start.error + rise * (end.s - start.s)
+        if not later:
+            return from_start
+        return min(from_start, end.value + end.error + end.rise_from(later) * (end.s - start.s))
+
     def _bracket(self, trials: list[_Trial]) -> _Bracket:
-        theta = self._theta
-        k = max(range(len(trials)), key=lambda k: trials[k].value - trials[k].error)
-        before, best, after, last = trials[:k], trials[k], trials[k + 1 :], trials[-1]
-        low = next((t for t in reversed(before) if t.is_below(best)), trials[0])
-        high = next((t for t in after if t.is_below(best)), None)
-        backward = best.rise_from(after) * (best.s - low.s) if after else 0.0
-        rise = best.rise_from(before) if k else max(self._offset + theta.errors[0], 0.0)
-        if high:
-            return _Bracket(low, best, high, backward, rise * (high.s - best.s))
-        if not (theta.weights and last.s):
-            return _Bracket(low, best, None, backward, math.inf)
-        # A plateau cannot last for ever. Without a later field, nothing bounds the way back.
-        horizon = _LOG_RANGE * theta.states / min(theta.weights)
-        beyond = last.value + last.error + last.rise_from(trials[:-1]) * horizon - best.value
-        forward = max(rise * (last.s - best.s), beyond)
-        return _Bracket(low, best, None, backward if after else math.inf, forward)
+        count = len(trials)
+        k = max(range(count), key=lambda k: trials[k].value - trials[k].error)
+        best = trials[k]
+        low = next((i for i in reversed(range(k)) if trials[i].is_below(best)), 0)
+        high = next((i for i in range(k, count) if trials[i].is_below(best)), count)
+        backward, forward = (
+            max([best.value, *(self._ceiling(trials, i) for i in side)]) - best.value
+            for side in (range(low, k), range(k, high))
+        )
+        return _Bracket(
+            trials[low], best, trials[high] if high < count else None, backward, forward
+        )
 
     def _within(self, trials: list[_Trial], bracket: _Bracket, goal: float, misses: int) -> float:
         """Return a better guess of the maximum, or else a field that bounds it more closely."""
@@ -186,7 +201,7 @@ class _Legendre:
             trials, unresolved = self._trials()
             bracket = self._bracket(trials)
             best, gap = bracket.best, max(bracket.backward, bracket.forward)
-            goal = max(0.1 * self._rtol * best.value, _NOISE * best.error)
+            goal = max(_SHARE * self._rtol * best.value, _NOISE * best.error, best.input_error / 10)
             if gap <= goal or (bracket.high and self._near_mean and not best.s):
                 break
             if bracket.high:
