@@ -139,11 +139,8 @@ class _Refinement:
         Return a bound on it, and the part of it that is certainly not the solver's own error.
         """
         certain = np.zeros_like(small)
-        rng, largest, values = (
-            np.random.default_rng(2008),
-            np.zeros_like(small),
-            found.latest.values,
-        )
+        rng, largest = np.random.default_rng(2008), np.zeros_like(small)
+        values = found.latest.values
 
         def goal(shaken: Pass, _error: Array) -> Array:
             return np.asarray(np.maximum(_RESOLUTION * abs(shaken.values - values), small))
@@ -158,7 +155,7 @@ class _Refinement:
                 break
         return SAMPLING_SAFETY * largest, SAMPLING_SAFETY * certain
 
-    def _causes(self, found: _Converged) -> tuple[dict[str, Array], Array]:
+    def _causes(self, found: _Converged, last_terms: Array) -> tuple[dict[str, Array], Array]:
         """Return each contribution to the error, and the effect of rounding that was measured."""
         drazin, model, latest = self._drazin, self._model, found.latest
         causes = {
@@ -184,7 +181,7 @@ class _Refinement:
         backward = max(stage.backward for stage in latest.stages.values())
         vanishing = model.has_vanishing_state(latest)
         # Where nothing is read and nothing has cancelled, a zero is structural, and exact.
-        rounded = vanishing | (model.last_terms(latest) > 0)
+        rounded = vanishing | (last_terms > 0)
         if matters(backward, np.where(rounded, harmless, np.inf)) or (
             vanishing and matters(ZERO, size)
         ):
@@ -203,11 +200,12 @@ class _Refinement:
     def _verdict(self, found: _Converged) -> Array:
         """Return the total errors; warn or raise if a cumulant is neither accurate nor zero."""
         drazin, size = self._drazin, abs(found.latest.values)
-        causes, measured = self._causes(found)
+        last_terms = self._model.last_terms(found.latest)
+        causes, measured = self._causes(found, last_terms)
         total: Array = sum(causes.values(), np.zeros_like(size))
         met = total <= attainable(self._rtol, drazin.generator.uncertainty) * size
         # What a slow mode adds to the effect of rounding is no cancellation.
-        terms = self._model.last_terms(found.latest) + measured / (EPS * drazin.conditioning.number)
+        terms = last_terms + measured / (EPS * drazin.conditioning.number)
         negligible = ZERO * terms + 10 * causes.get("leak", 0.0)
         # An exact solver stalls only at rounding, and may then still see no term at all.
         settled = (found.error <= 0.5 * total) | (drazin.linear.exact & (terms == 0))

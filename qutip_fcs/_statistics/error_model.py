@@ -56,6 +56,8 @@ class ErrorModel:
     def rounding_of_entries(self, latest: Pass) -> Array:
         """Bound the effect of the terms whose entries were rounded one by one."""
         rounded = np.array([term.rounded for term in self._recursion.terms])
+        if not rounded.any():
+            return np.zeros(len(self._recursion.orders))
         readings = {k: (rounded * self._read(v)).tolist() for k, v in latest.states.items()}
         return EPS * self._through_terms(readings)
 
@@ -122,9 +124,8 @@ class ErrorModel:
         generator, readings = self._drazin.generator, {}
         for k, vector in latest.states.items():
             shares = [EPS if t.is_identity and any(k) else 1.0 for t in self._recursion.terms]
-            readings[k] = np.multiply(
-                shares, self._read(moduli(generator, narrow(vector)))
-            ).tolist()
+            own = self._read(moduli(generator, narrow(vector)))
+            readings[k] = [share * x for share, x in zip(shares, own, strict=True)]
         return self._through_terms(readings)
 
     def has_vanishing_state(self, latest: Pass) -> bool:
