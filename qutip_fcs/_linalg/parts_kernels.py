@@ -2,16 +2,10 @@
 
 from .._typing import Array
 from .jit import kernel
-from .wide_kernels import add_product, inner, normalised
+from .wide_kernels import accumulate, add_product, inner, normalised
 
 # This many entries of the right factor stay in the cache while the left one passes.
 _PANEL = 16_384
-
-
-@kernel()
-def _add_row(y: Array, y_low: Array, a: float, a_low: float, x: Array, x_low: Array) -> None:
-    for j in range(len(y)):
-        y[j], y_low[j] = add_product(y[j], y_low[j], a, a_low, x[j], x_low[j])
 
 
 @kernel()
@@ -24,7 +18,7 @@ def add_matrix_product(
         for i in range(len(a)):
             for k in range(first, min(first + depth, len(b))):
                 if a[i, k] != 0:
-                    _add_row(c[i], c_low[i], a[i, k], a_low[i, k], b[k], b_low[k])
+                    accumulate(c[i], c_low[i], a[i, k], a_low[i, k], b[k], b_low[k])
     for i in range(len(c)):
         for j in range(c.shape[1]):
             c[i, j], c_low[i, j] = normalised(c[i, j], c_low[i, j])

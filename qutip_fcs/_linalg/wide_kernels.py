@@ -36,6 +36,14 @@ def add_multiple(y: Array, y_low: Array, a: float, a_low: float, x: Array, x_low
 
 
 @kernel()
+def accumulate(y: Array, y_low: Array, a: float, a_low: float, x: Array, x_low: Array) -> None:
+    """Do `add_multiple`, but leave y to be normalised once, after its last term."""
+    if a != 0 or a_low != 0:
+        for i in range(len(y)):
+            y[i], y_low[i] = add_product(y[i], y_low[i], a, a_low, x[i], x_low[i])
+
+
+@kernel()
 def total(x: Array, x_low: Array) -> Pair:
     high, low = 0.0, 0.0
     for i in range(len(x)):

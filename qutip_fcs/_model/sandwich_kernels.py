@@ -7,16 +7,9 @@ its low part.
 import numpy as np
 
 from .._linalg.jit import kernel
-from .._linalg.wide_kernels import add, add_product, normalised
+from .._linalg.wide_kernels import accumulate, add, add_product, normalised
 from .._typing import Array
 from .block_kernels import Geometry
-
-
-@kernel()
-def _add_scaled(y: Array, y_low: Array, a: float, a_low: float, x: Array, x_low: Array) -> None:
-    if a != 0 or a_low != 0:
-        for k in range(len(y)):
-            y[k], y_low[k] = add_product(y[k], y_low[k], a, a_low, x[k], x_low[k])
 
 
 @kernel()
@@ -26,10 +19,10 @@ def _add_row(
     """Add `a` times row `k` of the state to `row`."""
     begin, end, _, flat = geometry
     m, n, p, q = begin[k], end[k], flat[k] + begin[k], flat[k] + end[k]
-    _add_scaled(row[0, m:n], row[1, m:n], a.real, a_low.real, full[0, p:q], full[1, p:q])
-    _add_scaled(row[0, m:n], row[1, m:n], -a.imag, -a_low.imag, full[2, p:q], full[3, p:q])
-    _add_scaled(row[2, m:n], row[3, m:n], a.real, a_low.real, full[2, p:q], full[3, p:q])
-    _add_scaled(row[2, m:n], row[3, m:n], a.imag, a_low.imag, full[0, p:q], full[1, p:q])
+    accumulate(row[0, m:n], row[1, m:n], a.real, a_low.real, full[0, p:q], full[1, p:q])
+    accumulate(row[0, m:n], row[1, m:n], -a.imag, -a_low.imag, full[2, p:q], full[3, p:q])
+    accumulate(row[2, m:n], row[3, m:n], a.real, a_low.real, full[2, p:q], full[3, p:q])
+    accumulate(row[2, m:n], row[3, m:n], a.imag, a_low.imag, full[0, p:q], full[1, p:q])
 
 
 @kernel()
