@@ -265,3 +265,15 @@ def test_absorbing_states():
     binding = np.outer(np.eye(4)[1], np.eye(4)[0])
     found = FCSSolver.from_rates(W, rho0=np.eye(4)[0]).scgf(binding, [-1, 1])
     assert found == pytest.approx([0, (np.sqrt(1.11**2 + 8 * np.e) - 3.11) / 2])
+
+
+@pytest.mark.parametrize("slow", [1e-20, 1e-35])
+def test_counts_that_leave_the_state_alone_beside_a_very_slow_switch(slow):
+    solver = FCSSolver.from_rates(slow * np.array([[-2, 1], [2, -1]]))
+    s, j = slow * np.array([-5, -1, 0.3]), np.array([0.5, 6])
+    x, emitted = s / slow, np.diag([1.0, 3.0])
+    expected = slow * (2 * x - 1.5 + np.sqrt((x + 0.5) ** 2 + 2))
+    assert_within(solver.scgf(emitted, s, return_error=True), expected)
+    rates = np.array([1, 3])
+    poisson = j * np.log(j / rates) - j + rates
+    assert_within(solver.rate_function(emitted, j, return_error=True), poisson)

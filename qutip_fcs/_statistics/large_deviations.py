@@ -16,7 +16,7 @@ from .._linalg.cycles import has_positive_cycle
 from .._linalg.derived import rescaled_term
 from .._linalg.drazin import Drazin
 from .._linalg.eigenvalue import LARGEST, Leading, Start, for_eigenvalues, leading
-from .._linalg.operator import Terms
+from .._linalg.operator import Jump, Terms
 from .._linalg.shifted import Effort
 from .._linalg.wide import Scalar
 from .._typing import EPS, Array
@@ -28,10 +28,11 @@ from .tolerance import ROUNDED_INPUT, SAMPLES, ZERO, Estimated, attainable, warn
 _FIRST_STEP = 3.0
 # The Taylor series is used where its terms must fall by this factor each.
 _SERIES = 1e-6
-# More digits than double-double has, even when 1 is taken from e^s at the smallest s that needs it.
+# More digits than double-double has, even when 1 is taken from e^s at s = EPS.
 _DIGITS, _BITS = 80, 200
 # A factor e^(s weight) is held exactly, in about this many binary digits at the most.
 _STEEPEST = 1e8
+REACH = f"θ below {LARGEST:g}, and s times each weight below {_STEEPEST:g}"
 _CAUSES = {
     "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
     "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
@@ -59,6 +60,9 @@ class Point(NamedTuple):
 
 def _exponential(s: float, weight: float) -> Fraction:
     """Return e^(s weight). With a power of 2 below the line, even a huge one is quick to use."""
+    if abs(s * weight) < EPS:
+        x = Fraction(s) * Fraction(weight)
+        return 1 + x * (1 + x / 2 * (1 + x / 3))
     if s * weight < -_STEEPEST:
         return Fraction(0)
     if s * weight > _STEEPEST:
@@ -80,6 +84,7 @@ class Theta:
         self._counters, self._rtol = counters, rtol
         self._settings = for_eigenvalues(drazin.generator, drazin.settings)
         self.states = self._generator.populations
+        self._without = cache(self._generator.without)
         self._rounding = cache(lambda operator, seed: operator.rounding(seed))
         with collected_warnings():
             (mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
@@ -93,7 +98,7 @@ class Theta:
     def _uncounted(self) -> Terms:
         jumps = [c for c in self._counters if not c.homodyne]
         missed = [(1 - Fraction(c.efficiency), c.jump) for c in jumps if c.efficiency < 1]
-        return [*self._generator.without([c.jump for c in jumps]), *missed]
+        return [*self._without(tuple(c.jump for c in jumps)), *missed]
 
     def can_flow(self, sign: float) -> bool:
         """Tell whether the count can run on for ever in this direction."""
@@ -110,6 +115,21 @@ class Theta:
             else:
                 gains.append((Fraction(c.efficiency) * _exponential(s, c.weights[0]), c.jump))
         return gains
+
+    def _tilted(self, gains: Terms) -> Terms:
+        """Return the generator with these gains, in the form in which the least cancels.
+
+        A gain that is much reduced is removed and put back. Any other is added to.
+        """
+        removed: list[Jump] = []
+        terms: Terms = []
+        for c, (factor, jump) in zip(self._counters, gains, strict=True):
+            change = factor if c.homodyne else factor - Fraction(c.efficiency)
+            if not c.homodyne and change < -0.5:
+                removed.append(c.jump)
+                change += 1
+            terms.append((change, jump))
+        return [*self._without(tuple(removed)), *terms]
 
     def _start(self, s: float) -> Start:
         """Extrapolate from the nearest points."""
@@ -152,7 +172,7 @@ class Theta:
 
     def _eigenvalue(self, s: float) -> Point:
         gains = self._gains(s)
-        terms = [*self._uncounted, *gains]
+        terms = self._tilted(gains)
         found = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
         pair, slope, activity, gross = found.pair, Fraction(0), 0.0, 0.0
         for c, (factor, jump) in zip(self._counters, gains, strict=True):
@@ -161,7 +181,7 @@ class Theta:
             flow = Fraction(weight) * Fraction(size) * Fraction(pair.expectation(scaled))
             slope, activity = slope + flow, activity + abs(float(flow))
             gross += abs(float(flow)) * (abs(s) if c.homodyne else min(abs(s), 1 / abs(weight)))
-        rounding = self._input_error(terms, found)
+        rounding = self._input_error([*self._uncounted, *gains], found)
         if not pair.is_isolated and rounding > found.error:
             # At an exceptional point the first-order effect diverges, while θ moves by a root.
             rounding = found.error * math.sqrt(rounding / found.error)
@@ -244,8 +264,8 @@ def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated
             points[s] = theta(s)
         except OverflowError:
             raise ModelError(
-                f"`slist` must keep θ(s) below {LARGEST:g}, got s = {s:g}. Note that s is in units "
-                "of one over the weights."
+                f"`slist` must keep {REACH}, got s = {s:g}. Note that s is in units of one over "
+                "the weights."
             ) from None
         drazin.settings.progress("Large deviations", len(points) / len(slist))
     values, errors, negligible = (

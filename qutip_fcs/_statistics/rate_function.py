@@ -15,7 +15,7 @@ from .._linalg.drazin import Drazin
 from .._linalg.eigenvalue import LARGEST
 from .._typing import EPS, Array
 from .counters import Counter
-from .large_deviations import Theta
+from .large_deviations import REACH, Theta
 from .tolerance import Estimated
 
 _MOST_FIELDS = 200
@@ -139,10 +139,11 @@ class _Legendre:
         zero = self._near_mean and best.value <= error
         return _Rate(best.value, gap + error, math.inf if zero else size)
 
-    def _unbracketed(self, trials: list[_Trial], best: _Trial) -> _Rate:
+    def _unbracketed(self, best: _Trial) -> _Rate:
         """Return what can be said when θ is lost in rounding before the maximum."""
         if self._near_mean and best.value <= best.error + best.input_error:
-            return self._rate(best, trials[-1].error + trials[-1].input_error)
+            side = (p for s, p in self._theta.points.items() if 0 < self._sign * s < math.inf)
+            return self._rate(best, max(abs(p.value) + p.error for p in side))
         gain = best.s * self._j
         if gain <= 0 or gain - best.value > _UNRESOLVED * gain * best.s / self._unit:
             return self._rate(best, math.inf)
@@ -209,7 +210,7 @@ class _Legendre:
                 misses += (gap > previous / 2) * (0.25 if best.s == s else 1.0)
                 previous, s = gap, self._within(trials, bracket, goal, int(misses))
             elif unresolved < 1.1 * trials[-1].s:
-                return self._unbracketed(trials, best)
+                return self._unbracketed(best)
             else:
                 s = min(self._further(trials), (trials[-1].s + unresolved) / 2)
             if self._sign * s in self._theta.points:
@@ -249,7 +250,7 @@ def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> 
         try:
             rates[j] = _rate(theta, j, rtol)
         except OverflowError:
-            raise ModelError(f"`jlist` must keep θ below {LARGEST:g}, got j = {j:g}.") from None
+            raise ModelError(f"`jlist` must keep {REACH}, got j = {j:g}.") from None
         drazin.settings.progress("Large deviations", len(rates) / len(jlist))
     table = np.array([rates[j] for j in jlist.tolist()]).reshape(-1, 3)
     values, errors, sizes = table.T.copy()
