@@ -201,12 +201,16 @@ class Generator(Operator):
     def trace(self, x: Array) -> float:
         return wide.plain_head_sum(x, self.populations)
 
+    def identity(self) -> Array:
+        """Return the identity matrix, which as a row vector takes the trace."""
+        vector = np.zeros(self.size)
+        vector[: self.populations] = 1
+        return vector
+
     @cached_property
     def uniform(self) -> Array:
         """The maximally mixed state."""
-        state = np.zeros(self.size)
-        state[: self.populations] = 1 / self.populations
-        return state
+        return self.identity() / self.populations
 
 
 def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
@@ -220,13 +224,16 @@ def complex_basis(size: int, singles: int) -> tuple[sp.csr_array, sp.csr_array]:
     return forward, backward
 
 
-def transposed_by(adjoint: Callable[[Any], Any], x: Any, singles: int) -> Any:
-    """Apply the transpose of a map, given its adjoint for the inner product tr(X Y).
-
-    That product counts each stored coherence twice.
-    """
-    weights = np.ones(len(wide.narrow(x)))
+def trace_weights(size: int, singles: int) -> Array:
+    """Return the weights of the inner product tr(X Y), which counts each stored coherence twice."""
+    weights = np.ones(size)
     weights[singles:] = 2
+    return weights
+
+
+def transposed_by(adjoint: Callable[[Any], Any], x: Any, singles: int) -> Any:
+    """Apply the transpose of a map, given its adjoint for the inner product tr(X Y)."""
+    weights = trace_weights(len(wide.narrow(x)), singles)
     return wide.scaled(adjoint(wide.scaled(x, 1 / weights)), weights)
 
 

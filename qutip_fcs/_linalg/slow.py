@@ -6,8 +6,6 @@ precision tells such a mode from a second steady state, and solves with it.
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._typing import EPS, Array
 from .backend import Singular, Unsuitable
 from .choice import Candidate
@@ -35,7 +33,7 @@ class _WideInverse:
             raise Unsuitable("an LU in double-double precision would take too long")
         self._populations = generator.populations
         self._factors = WideLU(generator, _SHIFT * generator.mean_magnitude)
-        self._identity = widen(1.0 * (np.arange(generator.size) < self._populations))
+        self._identity = widen(generator.identity())
         self.steady: Vector = generator.uniform
         for _ in range(3):
             state = self._factors.solve(self.steady)

@@ -20,7 +20,7 @@ class Sources:
 
     def __init__(self, state: SteadyState, jumps: Sequence[Jump]) -> None:
         self.state, self.jumps, generator = state, jumps, state.drazin.generator
-        self.identity = (np.arange(generator.size) < generator.populations).astype(float)
+        self.identity = generator.identity()
         found = [state.fluctuation(jump) for jump in jumps]
         self.b_units = _units([length(narrow(b)) + error for b, error in found])
         u_units = _units([length(jump.readout) for jump in jumps])

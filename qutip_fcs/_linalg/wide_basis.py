@@ -13,7 +13,7 @@ from .. import _memory
 from .._typing import EPS
 from . import parts
 from .entrywise import length
-from .operator import Generator
+from .operator import Generator, trace_weights
 from .parts import Parts
 from .wide import Wide, dot
 
@@ -32,7 +32,7 @@ class WideBasis:
             self.room //= 2
         _memory.require(32.0 * size * self.room, f"a Krylov basis for {size:,} unknowns")
         self.dimension = 0
-        self._weights = np.where(np.arange(size) < generator.singles, 1.0, 2.0)
+        self._weights = trace_weights(size, generator.singles)
         self._basis, self._images = np.empty((2, 2, self.room, size))
         self._small = np.zeros((2, self.room, self.room))
         probes = np.random.default_rng(1984).standard_normal((_PROBES, size)) / math.sqrt(_PROBES)

@@ -21,7 +21,13 @@ from .tolerance import ZERO, Estimated
 class _TwoTimes(Curves, ABC):
     def __init__(self, drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> None:
         super().__init__(drazin, abs(taulist))
-        self.signal = Signal(drazin.generator, counters)
+        self.signal, self._taulist = Signal(drazin.generator, counters), taulist
+
+    def estimated(self, what: str) -> Estimated:
+        """Return the curve, and warn if it misses `rtol`; `what` names a point of it."""
+        found = self.run(try_rough=True)
+        self.warn(what, self._taulist, found)
+        return Estimated(found.values, found.errors + found.of_input)
 
     def detection(self, steady: Steady) -> Detection:
         return Detection(self.drazin.generator, self.signal, steady)
@@ -141,15 +147,9 @@ class _G2(_TwoTimes):
 def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
     """Return <δI(τ) δI(0)> without its δ term."""
     check_squares(counters, "correlation")
-    curves = _Correlation(drazin, counters, taulist)
-    found = curves.run(try_rough=True)
-    curves.warn("The correlation at τ = {}", taulist, found)
-    return Estimated(found.values, found.errors + found.of_input)
+    return _Correlation(drazin, counters, taulist).estimated("The correlation at τ = {}")
 
 
 def g2(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
     refuse_homodyne(counters, "g2")
-    curves = _G2(drazin, counters, taulist)
-    found = curves.run(try_rough=True)
-    curves.warn("g2 at τ = {}", taulist, found)
-    return Estimated(found.values, found.errors + found.of_input)
+    return _G2(drazin, counters, taulist).estimated("g2 at τ = {}")

@@ -56,7 +56,7 @@ class Detection:
         self.fluctuation = without_trace(generator, self.after, state)
         shift = narrow(without_trace(generator, signal.apply(steady.doubt), narrow(state)))
         self.doubt = shift - float(self.mean) * steady.doubt
-        trace = generator.uniform * generator.populations
+        trace = generator.identity()
         self.readout = signal.apply_transposed(widen(trace) if isinstance(state, Wide) else trace)
         self.gain = gain_of(generator, signal.readout)
         # A jump lengthens no state by more than its gain; c X + X c† by about as much.
