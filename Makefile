@@ -2,6 +2,9 @@
 PYTHON = python3
 VENV = .venv
 BIN = $(VENV)/bin
+# The workers already fill the cores, and BLAS threads on top of them only wait for each other.
+ONE_THREAD = OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+PYTEST = $(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2
 
 .PHONY: demo test test-long lint format docs tutorials jupyter
 
@@ -9,10 +12,10 @@ demo: $(VENV)/.installed-plot
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) --dist loadfile $(ARGS)
 
 test-long: $(VENV)/.installed-test
-	$(BIN)/python -m pytest tests/accuracy -m long --numprocesses 2 --dist loadgroup $(ARGS)
+	$(PYTEST) tests/accuracy -m long --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
