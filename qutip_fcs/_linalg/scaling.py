@@ -30,7 +30,7 @@ class Scaling:
 
     def of_operator(self, rows: Array, columns: Array, values: Array, power: int) -> Array:
         """Return the complex entries of an operator on the states, times ``2**power``."""
-        shift = self.exponents[columns] - self.exponents[rows] + power
+        shift = (self.exponents[columns] - self.exponents[rows] + power).astype(np.intc)
         kept = np.where(self.classes[rows] == self.classes[columns], values, 0j)
         return np.asarray(np.ldexp(kept.real, shift) + 1j * np.ldexp(kept.imag, shift))
 
@@ -41,5 +41,6 @@ class Scaling:
         pairs = np.minimum(first, second) * len(self.classes) + np.maximum(first, second)
         exponents = self.of_unknowns
         kept = np.where(pairs[rows] == pairs[columns], matrix.data, 0.0)
-        values = np.ldexp(kept, exponents[columns] - exponents[rows] + 2 * power)
+        # On Windows, the `ldexp` of NumPy 1 takes no wider exponents.
+        values = np.ldexp(kept, (exponents[columns] - exponents[rows] + 2 * power).astype(np.intc))
         return sp.csr_array((values, columns, matrix.indptr), shape=matrix.shape)

@@ -103,7 +103,7 @@ class _Transform:
 
 def _windows(mean: Array, size: int, multiples: list[int]) -> Array:
     """Return the counts [time, position] of a window that follows the mean."""
-    first = np.rint(mean).astype(int) - size // 2
+    first = np.rint(mean).astype(np.int64) - size // 2
     if min(multiples, default=0) >= 0:
         first = np.maximum(first, 0)
     elif max(multiples) <= 0:
@@ -178,4 +178,5 @@ def _laid_out(
     table = np.zeros((len(values), int(counts.max()) - lowest + 1))
     np.put_along_axis(table, counts - lowest, np.maximum(values, 0), axis=1)
     unit = round(step) if abs(step - round(step)) <= 1e-12 * step < 1e-3 else step
-    return Probabilities(unit * np.arange(lowest, lowest + table.shape[1]), table, error)
+    axis = np.arange(lowest, lowest + table.shape[1], dtype=np.int64)
+    return Probabilities(unit * axis, table, error)
