@@ -2,19 +2,19 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from . import _memory
+from ._blas import limited_blas
 from ._driven_results import Distribution, TransientCumulants
 from ._errors import ModelError
 from ._model.current import as_current
 from ._model.driven import DrivenModel
 from ._model.integration import integrators
-from ._model.varying import core_settings
+from ._model.overrides import core_settings
 from ._options import checked_order, integer, known_options, number, one_of, real_list
 from ._progress import reporter
 from ._requests import unpack_problem
@@ -76,7 +76,8 @@ def _model(
     with _memory.explained(), core_settings(auto_tidyup=False):
         model = DrivenModel(H, c_ops, counted, args, times, passed)
         # Each step turns from NumPy's pool of threads to SciPy's, and they fight over the cores.
-        with threadpool_limits(1 if model.dimension <= _THREADED else None, "blas"):
+        limit = limited_blas(1) if model.dimension <= _THREADED else nullcontext()
+        with model.reserved_integrator(), limit:
             yield model, rtol, progress
 
 

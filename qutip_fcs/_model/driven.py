@@ -1,6 +1,7 @@
 """A time-dependent Lindblad model, in any form that `mesolve` takes."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,17 +14,20 @@ from .._typing import Array
 from . import pulses
 from .current import Current, channels, is_jump
 from .frame import Frame, fast_energies
-from .integration import Derivative, integrate
+from .integration import Derivative, integrate, reserved
 from .layout import Layout
 from .matrices import Entries, describe, qobj_matrix, read, read_state
+from .overrides import core_settings
 from .system import read_model
-from .varying import as_sparse, core_settings, read_varying
+from .varying import as_sparse, read_varying
 
 #: Takes a time and column-stacked states, one in each row.
 Action = Callable[[float, Array], Array]
 
 # Irrational, so as to miss the zeros and the edges of a drive.
 _FRACTIONS = (np.arange(1, 6) * 0.6180339887498949) % 1
+# QuTiP merges terms that are equal to within its tolerances, whatever their units.
+_EXACT = {"atol": 0.0, "rtol": 1e-12}
 
 
 class Detection(NamedTuple):
@@ -71,8 +75,7 @@ class DrivenModel:
                 f"`c_ops` must be a list of collapse operators, got {describe(c_ops)}."
             )
         self._options, self._span = options, (float(times[0]), float(times[-1]))
-        # QuTiP merges terms that are equal to within `atol`, whatever their units.
-        with core_settings(atol=0.0):
+        with core_settings(**_EXACT):
             self._system = read_varying(H, "H", None, args, times)
             dims = self._system._dims[0]
             self.space = dims.oper[0] if self._system.issuper else dims
@@ -84,7 +87,7 @@ class DrivenModel:
         self.constant = all(operator.isconstant for operator in self._operators)
         self._features = pulses.find_features(self._operators, times)
         self._check(current)
-        with core_settings(atol=0.0):
+        with core_settings(**_EXACT):
             self.generator = self._generator()
             self.detections = self._detections(current)
 
@@ -183,6 +186,14 @@ class DrivenModel:
         """Multiply each row of `kets` by the Hamiltonian."""
         return _acting(self._system, t, kets)
 
+    def reserved_integrator(self) -> AbstractContextManager[Any]:
+        """Return the context in which to call `integrate` and to read what it yields."""
+        return reserved(self._options.get("method", self._default_method(self.dimension**2)))
+
+    def _default_method(self, size: int) -> str:
+        # LSODA turns implicit when a long run becomes stiff, at the price of a dense Jacobian.
+        return "lsoda" if self.constant and size <= 400 else "vern7"
+
     def integrate(
         self,
         derivative: Derivative,
@@ -196,8 +207,7 @@ class DrivenModel:
         """Yield y, which starts with `states` density matrices, at times within the span."""
         whole = [pulses.Segment(self._span[1], np.inf)]
         segments = whole if self.constant else pulses.segments(self._features, *self._span)
-        # LSODA turns implicit when a long run becomes stiff, at the price of a dense Jacobian.
-        default = "lsoda" if self.constant and len(y) <= 400 else "vern7"
+        default = self._default_method(len(y))
         options = {"method": default, "nsteps": 10**9, "rtol": rtol, "atol": atol, **self._options}
         if self._energies is None or not states:
             return integrate(derivative, y, times, segments, options)

@@ -1,7 +1,6 @@
 """Reads time-dependent operators into `QobjEvo`, without QuTiP dropping their small entries."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,20 @@ import qutip
 import scipy.sparse as sp
 
 from .._errors import ModelError
+from .._locks import ForkSafeLock
 from .._typing import Array
 from .matrices import describe, qobj_matrix, read
+from .overrides import core_settings
 
+__all__ = ["as_sparse", "core_settings", "read_varying"]
 
-@contextmanager
-def core_settings(**changes: Any) -> Iterator[None]:
-    """Change some of QuTiP's settings for a while; `CoreOptions` would reset all the others."""
-    core = qutip.settings.core
-    before = {key: core[key] for key in changes}
-    try:
-        for key, value in changes.items():
-            core[key] = value
-        yield
-    finally:
-        for key, value in before.items():
-            core[key] = value
+# To compile a string, QuTiP changes the working directory and `sys.argv`, and then restores them.
+_compiler = ForkSafeLock()
 
 
 def as_sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
     # The linearity test of `linear_map` needs a tolerance.
-    with core_settings(atol=1e-12):
+    with core_settings(atol=1e-12, rtol=1e-12):
         return operator.linear_map(_compressed)
 
 
@@ -38,13 +30,18 @@ def _compressed(qobj: qutip.Qobj) -> qutip.Qobj:
     return qutip.Qobj(sp.csr_matrix(qobj_matrix(qobj)), dims=qobj._dims, superrep=qobj.superrep)
 
 
+def _has_string(value: Any) -> bool:
+    return any(map(_has_string, value)) if isinstance(value, list) else isinstance(value, str)
+
+
 def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:
     if isinstance(value, np.ndarray) or sp.issparse(value):
         matrix = read(value, name).entries.sparse()
         fitting = space is not None and space.size == matrix.shape[0]
         value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
     try:
-        operator = qutip.QobjEvo(value, args=args, tlist=times)
+        with _compiler.held if _has_string(value) else nullcontext():
+            operator = qutip.QobjEvo(value, args=args, tlist=times)
         operator.dag()(float(times[0]))
     except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
         raise ModelError(
