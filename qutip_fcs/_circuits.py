@@ -1,6 +1,7 @@
 """Counts the noise events of a circuit on a qutip-qip processor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,19 +17,74 @@ from ._typing import Array
 
 
 def _classify(c_op: qutip.QobjEvo, dims: Sequence[int], times: Array) -> tuple[str, set[int]]:
-    """Return what kind of event a collapse operator is, and the qubits that it acts on."""
+    """Return what kind of event a collapse operator is, and the subsystems that it acts on."""
     matrices = [read(c_op(t), "c_ops").entries for t in times]
     strongest = max(matrices, key=lambda matrix: matrix.largest())
-    tensor, qubits = strongest.dense().reshape((*dims, *dims)), set()
-    for qubit, size in enumerate(dims):
-        own = np.moveaxis(tensor, (qubit, qubit + len(dims)), (-2, -1))
+    tensor, subsystems = strongest.dense().reshape((*dims, *dims)), set()
+    for subsystem, size in enumerate(dims):
+        own = np.moveaxis(tensor, (subsystem, subsystem + len(dims)), (-2, -1))
         if abs(own - own[..., :1, :1] * np.eye(size)).max() > 1e-12 * strongest.largest():
-            qubits.add(qubit)
+            subsystems.add(subsystem)
     rows, columns = strongest.rows, strongest.columns
     quanta = np.indices(dims).sum(axis=0).ravel()
     if (rows == columns).all():
-        return "dephasing", qubits
-    return "relaxation" if (quanta[rows] < quanta[columns]).all() else "other", qubits
+        return "dephasing", subsystems
+    return "relaxation" if (quanta[rows] < quanta[columns]).all() else "other", subsystems
+
+
+def _subsystems_of_qubits(processor: Any, dims: list[int]) -> list[set[int]] | None:
+    """Return the subsystems that hold each qubit of the circuit; None if nothing tells."""
+    count = processor.num_qubits or len(dims)
+    with suppress(AttributeError, NotImplementedError, TypeError, ValueError):
+        # See what changes in the processor when one qubit is flipped.
+        ground, *flipped = (
+            processor.generate_init_processor_state(qutip.basis([2] * count, levels))
+            for levels in np.eye(count + 1, count, -1, int).tolist()
+        )
+        if ground.dims[0] == dims:
+            return [
+                {k for k in range(len(dims)) if state.ptrace(k) != ground.ptrace(k)}
+                for state in flipped
+            ]
+    places = list(range(len(dims)))
+    if len(dims) <= count:
+        return [{k} for k in places]
+    from qutip_qip.device.cavityqed import CavityQEDModel
+
+    has_cavity = isinstance(processor.model, CavityQEDModel)
+    places = places[1:] if has_cavity else [k for k in places if dims[k] == 2]
+    return [{k} for k in places] if len(places) == count else None
+
+
+def _chosen_qubits(processor: Any, dims: list[int], qubits: Any) -> dict[int, set[int]]:
+    """Return the subsystems of each qubit that is asked for."""
+    if qubits is not None and not isinstance(qubits, Sequence | np.ndarray):
+        raise ModelError(f"`qubits` must be a list, such as [0], got {describe(qubits)}.")
+    held = _subsystems_of_qubits(processor, dims)
+    if held is None:
+        raise ModelError(
+            f"`processor` must tell which of its subsystems, of dims {dims}, are its "
+            f"{processor.num_qubits} qubit(s). Give it a method `generate_init_processor_state`, "
+            f"or set `processor.num_qubits = {len(dims)}` to number all the subsystems."
+        )
+    asked = range(len(held)) if qubits is None else qubits
+    return {q: held[q] for q in (integer(q, "qubits", 0, len(held) - 1) for q in asked)}
+
+
+def _check_dims(processor: Any, dims: list[int], rho0: Any) -> None:
+    """Refuse a state or a list of times that is meant for the circuit's qubits alone."""
+    if isinstance(rho0, qutip.Qobj) and not rho0.isoperket and rho0.dims[0] != dims:
+        raise ModelError(
+            f"`rho0` must have the processor's dims, {dims}, which include any cavity and higher "
+            f"levels, got {describe(rho0)}. The ground state is `qutip.basis({dims})`."
+        )
+    for name in ("t1", "t2"):
+        times = getattr(processor, name, None)
+        if isinstance(times, Sized) and len(times) != len(dims):
+            raise ModelError(
+                f"`processor.{name}` must be a number, or list a time or None for each subsystem "
+                f"of dims {dims}, any cavity included, got {describe(times)}."
+            )
 
 
 def circuit_events(
@@ -52,11 +108,13 @@ def circuit_events(
     processor : qutip_qip.device.Processor
         With ``t1``, ``t2`` or other Lindblad noise, and a loaded circuit.
     rho0 : Qobj
-        The initial state, with the processor's own dims.
+        The initial state, with the processor's own dims: ``[num_levels, 2, 2]`` for
+        ``DispersiveCavityQED(2)``.
     events : {"relaxation", "dephasing", "all"}
-        Relaxation lowers the qubits' levels, and dephasing is diagonal in them.
+        Relaxation lowers the levels, and dephasing is diagonal in them.
     qubits : list of int, optional
-        Count only the events that act on these. The default is all.
+        Count only the events that act on these qubits, numbered as in the circuit. By default every
+        event counts, also one of a cavity, which is no qubit and has no number.
     per_qubit : bool
         If true, count for each qubit on its own.
     order : int
@@ -84,13 +142,12 @@ def circuit_events(
     order = checked_order(order)
     if not hasattr(processor, "get_qobjevo"):
         raise ModelError(f"`processor` must be a qutip-qip Processor, got {describe(processor)}.")
-    grid, dims = processor.get_full_tlist(), list(processor.dims)
+    grid, dims = processor.get_full_tlist(), list(map(int, processor.dims))
     if grid is None or not grid[-1] > 0:
         raise ModelError("`processor` must have pulses to run, got none. Call its `load_circuit`.")
-    if qubits is not None and not isinstance(qubits, Sequence | np.ndarray):
-        raise ModelError(f"`qubits` must be a list, such as [0], got {describe(qubits)}.")
-    every = range(len(dims))
-    chosen = [integer(q, "qubits", 0, every[-1]) for q in (every if qubits is None else qubits)]
+    _check_dims(processor, dims, rho0)
+    everything = qubits is None and not per_qubit
+    chosen = {} if everything else _chosen_qubits(processor, dims, qubits)
     # Random noise is drawn here, once, so that all the results describe the same run.
     with core_settings(auto_tidyup=False):
         H, c_ops = processor.get_qobjevo(noisy=True)
@@ -115,4 +172,6 @@ def circuit_events(
             f"`processor` must have noise that gives {events!r} events, got "
             f"{sorted({kind for kind, _ in kinds}) or 'no Lindblad noise'}. Set its `t1` or `t2`."
         )
-    return {qubit: count({qubit}) for qubit in chosen} if per_qubit else count(set(chosen))
+    if per_qubit:
+        return {qubit: count(subsystems) for qubit, subsystems in chosen.items()}
+    return count(set(range(len(dims))) if everything else set().union(*chosen.values()))
