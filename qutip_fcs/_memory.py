@@ -1,8 +1,6 @@
 """How much memory is left, and refusing work that would not fit in it."""
 
-import ctypes
 import math
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,23 +11,17 @@ from ._errors import ResourceError
 # Asking the system takes longer than a small solve.
 _ALWAYS_FITS = 2**25
 _SMALLER = "Lower the cutoffs, or run where there is more memory."
-
-
-def _kilobytes(path: str, key: str) -> int:
-    for line in Path(path).read_text().splitlines():
-        if line.startswith(key):
-            return 1024 * int(line.split()[1])
-    raise ValueError(key)
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _control_group_room() -> Iterator[float]:
     """Yield the room under each enclosing cgroup limit: containers and batch jobs set these."""
-    for line in Path("/proc/self/cgroup").read_text().splitlines():
+    for line in _OWN_GROUPS.read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
-            root, limit, held = Path("/sys/fs/cgroup"), "memory.max", "anon"
+            root, limit, held = _GROUPS, "memory.max", "anon"
         elif "memory" in controllers.split(","):
-            root, limit, held = Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes", "total_rss"
+            root, limit, held = _GROUPS / "memory", "memory.limit_in_bytes", "total_rss"
         else:
             continue
         leaf = Path(group.lstrip("/"))
@@ -39,31 +31,34 @@ def _control_group_room() -> Iterator[float]:
                 yield int((folder / limit).read_text()) - int(words[words.index(held) + 1])
 
 
-def _linux_room() -> Iterator[float]:
+def _process_limit_room() -> Iterator[float]:
+    """Yield the room under `ulimit -v` and `ulimit -d`."""
     import resource
 
-    yield _kilobytes("/proc/meminfo", "MemAvailable")
-    for limit, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+    import psutil
+
+    for limit, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         cap = resource.getrlimit(limit)[0]
         if cap != resource.RLIM_INFINITY:
-            yield cap - _kilobytes("/proc/self/status", used)
-    yield from _control_group_room()
+            yield cap - getattr(psutil.Process().memory_info(), used)
+
+
+def _free_memory() -> Iterator[float]:
+    import psutil
+
+    yield psutil.virtual_memory().available
 
 
 def available() -> float:
     """Return the bytes that this process can still allocate; infinity if the system won't say."""
-    room = math.inf
-    with suppress(OSError, ValueError):
-        if sys.platform == "linux":
-            for limit in _linux_room():
-                room = min(room, limit)
-        elif sys.platform == "win32":
-            status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, led by its own size
-            if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
-                room = status[2]
-        else:
-            room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return max(room, 0)
+    import psutil
+
+    limits = (_process_limit_room, _control_group_room) if sys.platform == "linux" else ()
+    rooms = [math.inf]
+    for source in (_free_memory, *limits):
+        with suppress(OSError, ValueError, psutil.Error):
+            rooms.extend(source())
+    return max(min(rooms), 0)
 
 
 def fits(size: float) -> bool:

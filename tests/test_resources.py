@@ -4,10 +4,13 @@ import signal
 import subprocess
 import sys
 import tracemalloc
+from importlib.util import find_spec
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
-from qutip_fcs import FCSSolver, ModelError, ResourceError, cumulants, gallery
+from qutip_fcs import FCSSolver, ModelError, ResourceError, _memory, cumulants, gallery
 
 CAPPED = """
 import resource, sys
@@ -15,7 +18,7 @@ from qutip_fcs import ResourceError, cumulants, gallery
 cumulants(gallery.jaynes_cummings(20))
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 400_000_000,) * 2)
-for method in ("auto", "direct", "ilu", "amg", "no-jump"):
+for method in sys.argv[2:]:
     try:
         cumulants(gallery.jaynes_cummings(int(sys.argv[1])), method=method)
     except ResourceError as error:
@@ -46,11 +49,50 @@ def test_the_order_has_a_limit():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space through /proc")
 def test_a_memory_cap_is_respected():
-    output = subprocess.check_output([sys.executable, "-c", CAPPED, "500"], text=True)
+    methods = ["auto", "direct", "ilu", "no-jump"] + ["amg"] * bool(find_spec("pyamg"))
+    output = subprocess.check_output([sys.executable, "-c", CAPPED, "500", *methods], text=True)
     *refusals, mean = output.splitlines()
-    assert len(refusals) == 5
+    assert len(refusals) == len(methods)
     assert all("needs about" in line for line in refusals), refusals
     assert float(mean) == pytest.approx(1 / 12)
+
+
+def with_free_memory(monkeypatch, platform, free):
+    memory = SimpleNamespace(total=64e9, available=free)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
+    monkeypatch.setattr(_memory, "sys", SimpleNamespace(platform=platform))
+
+
+@pytest.mark.parametrize("platform", ["darwin", "win32"])
+def test_only_free_memory_counts(platform, monkeypatch):
+    with_free_memory(monkeypatch, platform, 2e7)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    with pytest.raises(ResourceError, match=r"0\.02 GB are available"):
+        cumulants(gallery.jaynes_cummings(200))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Linux's limits need the module resource")
+@pytest.mark.parametrize(
+    ("membership", "job", "limit", "held", "unlimited"),
+    [
+        ("0::/job/step", "job", "memory.max", "anon", "max"),
+        ("3:cpu:/\n4:memory:/job/step", "memory/job", "memory.limit_in_bytes", "total_rss", 2**62),
+    ],
+    ids=["v2", "v1"],
+)
+def test_the_limit_of_a_batch_job_counts(
+    membership, job, limit, held, unlimited, tmp_path, monkeypatch
+):
+    (tmp_path / "own").write_text(membership)
+    for folder, cap in ((tmp_path / job, 50_000_000), (tmp_path / job / "step", unlimited)):
+        folder.mkdir(parents=True)
+        (folder / limit).write_text(f"{cap}\n")
+        (folder / "memory.stat").write_text(f"file 7\n{held} 20000000\n")
+    with_free_memory(monkeypatch, "linux", 60e9)
+    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
+    with pytest.raises(ResourceError, match=r"0\.03 GB are available"):
+        cumulants(gallery.jaynes_cummings(200))
 
 
 def test_memory_grows_linearly_with_the_order():
