@@ -10,7 +10,7 @@ import numpy as np
 
 from ._errors import ModelError
 from ._linalg.backend import Settings
-from ._linalg.choice import BACKENDS
+from ._linalg.choice import BACKENDS, require_pyamg
 from ._model.matrices import describe, numeric_array
 from ._progress import reporter
 from ._typing import Array
@@ -93,6 +93,8 @@ def read_options(method: Any, options: Any) -> tuple[Settings, Any, Any]:
     """Return the settings, and the preconditioner and the guess as the user gave them."""
     given = known_options(options, _KEYS)
     values: dict[str, Any] = {"method": one_of(method, "method", ("auto", *BACKENDS))}
+    if method == "amg":
+        require_pyamg()
     if "rtol" in given:
         values["rtol"] = number(given["rtol"], "rtol", below=1)
     values |= {key: integer(given[key], key) for key in ("maxiter", "restart") if key in given}

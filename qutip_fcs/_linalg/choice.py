@@ -7,9 +7,11 @@ bets are made on a budget, so that a wrong one is dropped before it has cost muc
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib import import_module
 from itertools import islice
 from typing import NamedTuple
 
+from .._errors import ModelError
 from . import amg, direct, ilu, no_jump
 from .backend import Attempt, Prepare, Settings
 from .operator import Generator
@@ -45,6 +47,24 @@ class _Bet(NamedTuple):
 
 _FIRST, _SECOND, _LATER = slice(1), slice(1, 2), slice(1, None)
 _FALLBACK = "the earlier choices failed"
+
+
+def _pyamg_failure() -> ImportError | None:
+    """Return why pyamg cannot be imported. It is left out where it has no wheel."""
+    try:
+        import_module("pyamg")
+    except ImportError as error:
+        return error
+    return None
+
+
+def require_pyamg() -> None:
+    if error := _pyamg_failure():
+        raise ModelError(
+            f'`method="amg"` needs the package pyamg, which cannot be imported: {error}. Use '
+            '`method="auto"`, which does without it, or run `pip install pyamg`. On Linux and '
+            "Windows for ARM that takes a C++ compiler."
+        ) from error
 
 
 def _classical(generator: Generator) -> Iterator[_Bet]:
@@ -103,6 +123,8 @@ def candidates(generator: Generator, shift: float, settings: Settings) -> Iterat
     """Yield what to try, the best bet first."""
     automatic = settings.method == "auto"
     for bet in _automatic(generator) if automatic else [_Bet(settings.method, "requested")]:
+        if automatic and bet.method == "amg" and _pyamg_failure():
+            continue
         limited = settings if bet.effort == math.inf else replace(settings, effort=bet.effort)
         attempts = BACKENDS[bet.method](generator, shift, limited)
         for attempt in islice(attempts, bet.attempts.start, bet.attempts.stop):

@@ -30,12 +30,13 @@ def merge(labels: Array, left: Array, right: Array) -> Array:
 
 def partition(dimension: int, mixing: list[Entries], jumps: list[Entries]) -> Array:
     """Label each basis state with its block."""
-    labels = np.arange(dimension)
+    labels = np.arange(dimension, dtype=np.int64)
     for operator in mixing:
         labels = merge(labels, operator.rows, operator.columns)
     targets = np.concatenate([jump.rows for jump in jumps])
     sources = np.concatenate([jump.columns for jump in jumps])
-    offsets = (np.arange(len(jumps)) * dimension).repeat([len(jump.rows) for jump in jumps])
+    offsets = np.arange(len(jumps), dtype=np.int64) * dimension
+    offsets = offsets.repeat([len(jump.rows) for jump in jumps])
     some_target = np.empty(len(jumps) * dimension, np.int64)
     while True:
         origin = offsets + labels[sources]
@@ -61,7 +62,7 @@ class Blocks(Layout):
         # Blocks of equal size lie together, to be multiplied as one stack.
         states = kept[np.lexsort((labels[kept], sizes[labels[kept]]))]
         count, labels = len(states), labels[states]
-        index = np.arange(count)
+        index = np.arange(count, dtype=np.int64)
         leads = np.ones(count, bool)
         leads[1:] = labels[1:] != labels[:-1]
         self.sizes = sizes[labels[leads]]
@@ -75,7 +76,7 @@ class Blocks(Layout):
         self.offsets = count + later.cumsum() - later - index - 1
         self.node_rows = np.concatenate([index, index.repeat(later)])
         self.node_columns = np.concatenate([index, ragged_range(index + 1, later)])
-        self.local = np.full(len(sizes), -1)
+        self.local = np.full(len(sizes), -1, np.int64)
         self.local[states] = index
         first, second = states[self.node_rows[count:]], states[self.node_columns[count:]]
         super().__init__(len(sizes), states, first, second)

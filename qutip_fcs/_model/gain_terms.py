@@ -99,7 +99,7 @@ def _compared(
 
 def _transfers(gain: Entries, liouvillian: Entries, dimension: int) -> list[sp.csr_array]:
     """Return the rates of both between basis states, unless the model has negative ones."""
-    diagonal = np.arange(dimension) * (dimension + 1)
+    diagonal = np.arange(dimension, dtype=np.int64) * (dimension + 1)
     transfers = [m.sparse()[diagonal][:, diagonal] for m in (gain, liouvillian)]
     # A Redfield tensor can have them, and then proves nothing.
     regular = (transfers[1] - sp.diags_array(transfers[1].diagonal())).real.min() >= 0

@@ -17,7 +17,8 @@ def reachable(targets: Array, sources: Array, size: int, seeds: Array) -> Array:
     """Return the sorted nodes that can be reached from `seeds`."""
     root = np.full(len(seeds), size)
     graph = steps(np.concatenate([targets, seeds]), np.concatenate([sources, root]), size + 1)
-    return np.sort(csgraph.breadth_first_order(graph, size, return_predecessors=False)[1:])
+    found = csgraph.breadth_first_order(graph, size, return_predecessors=False)
+    return np.sort(found[1:]).astype(np.int64)
 
 
 def closed_classes(targets: Array, sources: Array, size: int, populations: int) -> int:

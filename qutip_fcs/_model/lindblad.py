@@ -55,7 +55,7 @@ class LindbladModel(Model):
         jumps = self.c_ops + [jump for jump, homodyne in others if not homodyne]
         mixing = [self.hamiltonian, self.drift, *extra]
         mixing += [jump for jump, homodyne in others if homodyne]
-        kept = np.arange(self.dimension)
+        kept = np.arange(self.dimension, dtype=np.int64)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)] + [m.columns for m in extra])
             kept = graphs.reachable(*_steps(mixing, jumps), self.dimension, seeds)
@@ -117,7 +117,8 @@ class _LindbladMap(Sandwich):
         keys = keys[np.diff(keys, prepend=-1) != 0]
         values, values_low = np.zeros(len(keys), complex), np.zeros(len(keys), complex)
         values[keys.searchsorted(h_keys)] = -1j * h.values
-        starts, columns = keys.searchsorted(np.arange(size + 1) * size), keys % size
+        rows, columns = np.divmod(keys, size)
+        starts = rows.searchsorted(np.arange(size + 1))
         tall = stack(self._c_ops)
         order = np.argsort(tall[1], kind="stable")
         lines = np.arange(len(tall[0]) - 1).repeat(np.diff(tall[0]))
@@ -127,7 +128,7 @@ class _LindbladMap(Sandwich):
             tall[2][order].conj(),
         )
         subtract_decay(tall, adjoint, starts, columns, values, values_low)
-        high, low = (Entries(keys // size, columns, part, size) for part in (values, values_low))
+        high, low = (Entries(rows, columns, part, size) for part in (values, values_low))
         return high, low
 
 

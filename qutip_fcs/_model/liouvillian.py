@@ -38,6 +38,10 @@ def one_sided(operator: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sp.kron(one, operator, "csr") + sp.kron(operator.conj(), one, "csr"))
 
 
+def _populations(dimension: int) -> Array:
+    return np.arange(dimension, dtype=np.int64) * (dimension + 1)
+
+
 def _transposed(index: Array, dimension: int) -> Array:
     column, row = np.divmod(index, dimension)
     return np.asarray(row * dimension + column)
@@ -131,7 +135,7 @@ class LiouvillianModel(Model):
         if damped[counted.columns].all():
             return np.zeros(d, np.int64)
         targets, sources = np.append(rows, counted.rows), np.append(columns, counted.columns)
-        nodes = graphs.reachable(targets, sources, d * d, np.arange(d) * (d + 1))
+        nodes = graphs.reachable(targets, sources, d * d, _populations(d))
         return merge(np.arange(d), *np.divmod(nodes, d))
 
     def matrices(self) -> list[Entries]:
@@ -148,7 +152,7 @@ class LiouvillianModel(Model):
         maps = [self.liouvillian, *(jump for group in counted for jump in group.jumps)]
         seeds = [m.columns * d + m.rows for m in ([] if start is None else [start]) + list(extra)]
         if start is None:
-            seeds.append(np.arange(d) * (d + 1))
+            seeds.append(_populations(d))
         targets = _upper(np.concatenate([m.rows for m in maps]), d)
         sources = _upper(np.concatenate([m.columns for m in maps]), d)
         nodes = graphs.reachable(targets, sources, d * d, _upper(np.concatenate(seeds), d))

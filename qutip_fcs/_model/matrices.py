@@ -17,7 +17,11 @@ SMALL = 100
 
 
 class Entries(NamedTuple):
-    """The non-zero entries of a square complex matrix, sorted by row and then by column."""
+    """The non-zero entries of a square complex matrix, sorted by row and then by column.
+
+    Indices have 64 bits, as ``row * dimension`` overflows 32 from a dimension of 46,341. Those of
+    SciPy have only 32, and so has the default integer of NumPy 1 on Windows.
+    """
 
     rows: Array
     columns: Array
@@ -32,7 +36,7 @@ class Entries(NamedTuple):
         matrix = sp.csr_array(matrix, dtype=complex, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        rows = np.arange(matrix.shape[0], dtype=np.int64).repeat(np.diff(matrix.indptr))
         return cls(rows, matrix.indices.astype(np.int64), matrix.data, matrix.shape[0])
 
     def sparse(self) -> sp.csr_array:

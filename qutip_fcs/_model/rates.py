@@ -79,7 +79,7 @@ class RateModel(Model):
         extra: Sequence[Entries],
         known: Layout | None = None,
     ) -> Restriction:
-        states = np.arange(self.dimension)
+        states = np.arange(self.dimension, dtype=np.int64)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)])
             states = graphs.reachable(self.rates.rows, self.rates.columns, self.dimension, seeds)
@@ -113,5 +113,5 @@ class _Chain(ExplicitGenerator):
         return MatrixJump(sum(_within(j, self.layout.states) for j in counted.jumps), self.size)
 
     def block_form(self) -> BlockForm:
-        index = np.arange(self.size)
+        index = np.arange(self.size, dtype=np.int64)
         return Drift(Blocks(index, index), Entries(index, index, -0.5 * self._decay, self.size))

@@ -133,12 +133,12 @@ class Sandwich(Jump):
         dimension, operators = self._blocks.populations, list(self._jumps)
         left = right = list(range(len(operators)))
         if self._drift is not None:
-            index, count = np.arange(dimension), len(operators)
+            index, count = np.arange(dimension, dtype=np.int64), len(operators)
             apart = self._drift.rows != self._drift.columns
             couplings = Entries._make([*(part[apart] for part in self._drift[:3]), dimension])
             operators += [couplings, Entries(index, index, np.ones(dimension), dimension)]
             left, right = [*left, count, count + 1], [*right, count + 1, count]
-        return (*stack(operators), dimension * np.array(left), dimension * np.array(right))
+        return (*stack(operators), *dimension * np.array([left, right], np.int64))
 
     def dense(self) -> Array:
         size = self._blocks.size

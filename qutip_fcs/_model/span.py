@@ -32,7 +32,7 @@ class Span:
 
     def __init__(self, c_ops: list[Entries], *, constants: bool) -> None:
         self._dimension, self._constants = (d := c_ops[0].dimension), constants
-        diagonal = np.arange(d) * (d + 1)
+        diagonal = np.arange(d, dtype=np.int64) * (d + 1)
         self._keys = np.unique(np.concatenate([diagonal, *(c.rows * d + c.columns for c in c_ops)]))
         self._diagonal = self._keys.searchsorted(diagonal)
         self._identity = np.zeros(len(self._keys))

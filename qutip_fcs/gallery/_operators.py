@@ -36,7 +36,7 @@ def destroy(dims: Sequence[int], site: int = 0) -> Matrix:
 
 def spin_lowering(dims: Sequence[int], site: int = 0) -> Matrix:
     """Return J- of the spin at `site`, whose state 0 is the highest. For spin 1/2 this is σ-."""
-    steps = np.arange(1, dims[site])
+    steps = np.arange(1.0, dims[site])
     return embed(diagonal(np.sqrt(steps * steps[::-1]), -1), dims, site)
 
 
