@@ -15,6 +15,7 @@ from .._linalg.operator import Jump
 from .._typing import Array
 from .accuracy import Estimate, estimate
 from .counters import Counter, identity
+from .positivity import warn_if_indefinite, warn_if_negative
 from .recursion import Index, Term
 from .tolerance import Estimated
 
@@ -35,6 +36,14 @@ def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
 
 def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
     """Return the cumulants of the given orders in each current."""
+    found = _joint(drazin, counters, wanted)
+    for k, orders in enumerate(wanted):
+        if sum(orders) == 2 == max(orders):
+            warn_if_negative("The noise c2", float(found.values[k]), float(found.errors[k]))
+    return found
+
+
+def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
     # Counting in a unit near the weights keeps every order in range; a power of 2 is exact.
     exponents = [
         math.ceil(math.log2(max((abs(c.weights[k]) for c in counters), default=0.0) or 1.0))
@@ -70,7 +79,11 @@ def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str
         Term(c.jump, partial(_falling_power, Fraction(c.efficiency), Fraction(c.weights[0])))
         for c in counters
     ]
-    return estimate(drazin, terms, wanted)
+    found = estimate(drazin, terms, wanted)
+    if order > 1:
+        (f1, f2), (e1, e2) = found.values[:2].tolist(), found.errors[:2].tolist()
+        warn_if_negative("The noise c2 = f1 + f2", f1 + f2, e1 + e2)
+    return found
 
 
 def _only_order(order: int, m: Index) -> Fraction:
@@ -80,14 +93,17 @@ def _only_order(order: int, m: Index) -> Fraction:
 def from_derivatives(drazin: Drazin, derivatives: Sequence[Jump]) -> Estimate:
     """Return as many cumulants as there are derivatives of the tilted generator."""
     terms = [Term(jump, partial(_only_order, n)) for n, jump in enumerate(derivatives, 1)]
-    return estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
+    found = estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
+    warn_if_negative("The noise c2", found.values[1:2], found.errors[1:2])
+    return found
 
 
 def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
     pairs = list(combinations_with_replacement(range(count), 2))
     wanted = [tuple(pair.count(k) for k in range(count)) for pair in pairs]
     (i, j), matrices = np.transpose(pairs), np.empty((2, count, count))
-    matrices[:, i, j] = matrices[:, j, i] = joint(drazin, counters, wanted)[:2]
+    matrices[:, i, j] = matrices[:, j, i] = _joint(drazin, counters, wanted)[:2]
+    warn_if_indefinite("The noise c2", *matrices)
     return Estimated(*matrices)
 
 

@@ -13,6 +13,7 @@ from .. import _memory
 from .._errors import ConvergenceError, ModelError
 from .._typing import Array
 from .dynamics import Dynamics, Progress, reporting
+from .positivity import NOT_POSITIVE
 from .tightening import settled
 from .transient import transient_cumulants
 
@@ -171,8 +172,8 @@ def _laid_out(
     slack = 10 * max(rtol, error)
     if (defect := max(abs(values.sum(axis=1) - 1).max(), -values.min())) > slack:
         raise ConvergenceError(
-            f"The distribution is off its normalisation, or negative, by {defect:.1e}. Check that "
-            "the counted jumps are those of the model at all times."
+            f"The distribution is off its normalisation, or negative, by {defect:.1e}. "
+            f"{NOT_POSITIVE}"
         )
     lowest = int(counts.min())
     table = np.zeros((len(values), int(counts.max()) - lowest + 1))

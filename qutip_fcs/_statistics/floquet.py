@@ -17,6 +17,7 @@ from .._linalg.gmres import GMRES, Solution
 from .._linalg.operator import norm
 from .._typing import EPS, Array
 from .dynamics import CumulantEquation, Dynamics, Progress
+from .positivity import warn_if_negative
 from .tightening import TIGHTEST, AbsoluteTolerance, Derivative, count_resolution, natural_sizes
 
 # A mode that decays by less than this in a period cannot be told from a second steady state.
@@ -210,4 +211,6 @@ def floquet_cumulants(
         )
     units = CumulantEquation(dynamics, 1).unit ** np.arange(1, order + 1) / period
     stats = {"iterations": shooting.steps, "passes": passes, "residual": norm(ends[0] - states[0])}
-    return Periodic(values[:order] * units, errors[:order] * units, states[0], stats)
+    values, errors = values[:order] * units, errors[:order] * units
+    warn_if_negative("The noise c2", values[1:2], errors[1:2])
+    return Periodic(values, errors, states[0], stats)

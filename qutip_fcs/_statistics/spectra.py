@@ -12,6 +12,7 @@ from .._linalg.sources import Sources
 from .._typing import EPS, Array
 from .counters import Counter, Signal, check_squares
 from .cumulants import covariance
+from .positivity import warn_if_indefinite
 from .tolerance import (
     OTHER_STEADY_STATES,
     ROUNDED_INPUT,
@@ -125,6 +126,7 @@ def cross_spectrum(
             part[:, :, places] for part in _at_positive(drazin, counters, count, frequencies)
         )
         values[:, :, moving] = np.where(wlist[moving] > 0, found, found.conj())
+        warn_if_indefinite("The spectrum", found, errors[:, :, moving])
     return Estimated(values, errors)
 
 

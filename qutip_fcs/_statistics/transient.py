@@ -5,6 +5,7 @@ import numpy as np
 from .. import _memory
 from .._typing import Array
 from .dynamics import CumulantEquation, Dynamics, Progress, reporting
+from .positivity import warn_if_negative
 from .tightening import AbsoluteTolerance, Derivative, count_resolution, natural_sizes, settled
 
 
@@ -36,4 +37,6 @@ def transient_cumulants(
 
     values, errors = settled(run, natural_sizes, rtol, "cumulants", lambda: blur * absolute.blurred)
     units = equation.unit ** np.arange(1, order + 1)
-    return values[:, :order] * units, errors[:, :order] * units
+    values, errors = values[:, :order] * units, errors[:, :order] * units
+    warn_if_negative("The variance of the count", values[:, 1:2], errors[:, 1:2])
+    return values, errors

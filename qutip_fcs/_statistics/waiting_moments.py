@@ -129,9 +129,9 @@ def waiting_moments(
             if drazin.settings.maxiter is not None:
                 raise
             continue
-        if (found.errors < (_USELESS * found.values if best is None else best.errors)).all():
+        if (found.errors < (_USELESS * abs(found.values) if best is None else best.errors)).all():
             best = found
-        if best is not None and (best.errors <= rtol * best.values).all():
+        if best is not None and (best.errors <= rtol * abs(best.values)).all():
             break
     if best is None:
         raise ConvergenceError(
@@ -167,4 +167,5 @@ def _moments(
         doubt = own + narrow(inherited[0]) + inherited[1]
         errors.append(trace_norm(silent, doubt) + 2 * size * stop.mean_error / float(stop.mean))
     values = np.array([float(mean), float(2 * half_square - mean**2)])
-    return Estimated(values, [errors[0], 2 * (errors[1] + values[0] * errors[0])] + EPS * values)
+    sizes = abs(values)
+    return Estimated(values, [errors[0], 2 * (errors[1] + sizes[0] * errors[0])] + EPS * sizes)

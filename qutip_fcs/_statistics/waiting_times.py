@@ -18,6 +18,7 @@ from .counters import Counter, Signal
 from .cumulants import refuse_homodyne
 from .curves import STATE_SHARE, Curves, Found
 from .detection import Detection, Steady, normalised
+from .positivity import warn_if_negative
 from .tolerance import Estimated
 from .waiting_moments import waiting_moments
 
@@ -101,10 +102,10 @@ class _Waiting(Curves):
         return Found(
             np.append(curve.values, moments.values),
             np.append(curve.errors, moments.errors),
-            np.append(evolution.sizes(curve), moments.values),
+            np.append(evolution.sizes(curve), abs(moments.values)),
             np.append(
                 stop.gain * shift + self.input_drift(evolution),
-                relative * np.array([mean, 4 * (variance + mean**2)]),
+                relative * abs(np.array([mean, 4 * (variance + mean**2)])),
             ),
         )
 
@@ -122,4 +123,7 @@ def waiting_times(
     density, moments = (Found(*(x[part] for x in found)) for part in (slice(-2), slice(-2, None)))
     curves.warn("The waiting-time density at t = {}", tlist, density)
     curves.warn("The waiting time's cumulant of order {}", np.array([1, 2]), moments)
-    return Waits(*(Estimated(x.values, x.errors + x.of_input) for x in (density, moments)))
+    waits = Waits(*(Estimated(x.values, x.errors + x.of_input) for x in (density, moments)))
+    warn_if_negative("The waiting time's mean or variance", *waits.moments)
+    warn_if_negative("The waiting-time density", *waits.density)
+    return waits
