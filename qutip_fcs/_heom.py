@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from . import _memory
-from ._errors import FCSError, ModelError, ModelWarning, TruncationWarning, collected_warnings, warn
-from ._model.hierarchy import HierarchyModel
+from ._errors import ModelError
+from ._heom_checks import HierarchyChecks
+from ._model.hierarchy import Equations, HierarchyModel
+from ._model.hierarchy_tags import counted_exponents
 from ._model.matrices import describe
 from ._model.model import Counted
 from ._options import checked_order, known_options
@@ -18,8 +19,8 @@ from ._results import Cumulants
 from ._statistics.cumulants import from_derivatives
 
 _KEYS = ("rtol", "maxiter", "restart", "drop_tol", "shift", "progress_bar")
-# A shallow hierarchy passes without a warning if its last tiers changed less than this.
-_SETTLED = 1e-3
+# The options of the hierarchies that a result is only compared with.
+_ROUGH = {"rtol": 1e-7, "progress_bar": False}
 
 
 def _check_solver(solver: Any) -> None:
@@ -39,62 +40,21 @@ def _check_solver(solver: Any) -> None:
         raise ModelError("`heom_solver` must have a `max_depth` of at least 1, got 0.")
 
 
-def _counted_exponents(solver: Any, bath: Any) -> list[int]:
-    tags = [exponent.tag for exponent in solver.ados.exponents]
-    wanted = [bath] if bath in tags or not isinstance(bath, list | tuple | set) else list(bath)
-    if not wanted or bath is None or any(tag not in tags for tag in wanted):
-        known = [tag for k, tag in enumerate(tags) if tag is not None and tag not in tags[:k]]
-        raise ModelError(
-            f"`bath` must be the tag of a bath, or a list of tags, got {bath!r}; the tags are "
-            f"{known}. Set one with `tag=` when you make the bath or the environment."
-        )
-    counted = [k for k, tag in enumerate(tags) if tag in wanted]
-    if len({solver.ados.exponents[k].fermionic for k in counted}) > 1:
-        raise ModelError(
-            f"`bath` must name fermionic baths (particles) or bosonic ones (heat), got both in "
-            f"{bath!r}. Count them separately."
-        )
-    return counted
-
-
-def _at_depth(
-    solver: Any, depth: int, counted: list[int], order: int, method: str, options: Any
-) -> Cumulants:
-    began, model = time.perf_counter(), HierarchyModel(solver, depth)
+def _solve(bath: Any, order: int, method: str, options: Any, equations: Equations) -> Cumulants:
+    began, model = time.perf_counter(), HierarchyModel(equations)
     prepared = Prepared(model, method, options, None, None)
-    if solver.ados.exponents[counted[0]].fermionic:
+    counted = counted_exponents(equations.exponents, bath)
+    if equations.exponents[counted[0]].fermionic:
         terms = [Counted([J], w, 1.0) for J, w in model.hierarchy.particle_terms(counted)]
         prepared.build(terms)
         result: Cumulants = solve_cumulants(prepared, terms, order, "ordinary", began)
         return result
-    if model.hierarchy.system_dissipates_through(counted):
-        warn(
-            "The system's Liouvillian dissipates through the coupling operator of `bath`, and that "
-            "heat is not counted. If it is the bath's terminator, the result is wrong: leave it "
-            "out, and use more exponents.",
-            ModelWarning,
-        )
-    terms = [Counted([J], 1.0, 1.0) for J in model.hierarchy.heat_derivatives(counted)[:order]]
+    derivatives = model.hierarchy.heat_derivatives(counted, equations.terminators, order)
+    terms = [Counted([J], 1.0, 1.0) for J in derivatives]
     prepared.build(terms)
     return prepared.result(
         from_derivatives(prepared.drazin, prepared.jumps(terms)), "ordinary", began
     )
-
-
-def _last_change(solver: Any, result: Cumulants, counted: list[int], method: str) -> float:
-    """Return the largest relative effect of the last two tiers; one alone can leave no trace."""
-    depth, change = solver.ados.max_depth, 0.0 if solver.ados.max_depth > 1 else np.inf
-    sizes = np.maximum(abs(result.values), max(abs(result.values[:2]).max() * 1e-6, 1e-300))
-    for shallower in range(max(depth - 2, 1), depth):
-        try:
-            with collected_warnings():
-                other = _at_depth(solver, shallower, counted, len(result), method, {"rtol": 1e-5})
-        except FCSError:
-            return np.inf
-        gap = abs(other.values - result.values) - other.error - result.error
-        if (change := max(change, float((gap / sizes).max()))) > _SETTLED:
-            break
-    return change
 
 
 def heom_cumulants(
@@ -107,8 +67,8 @@ def heom_cumulants(
 ) -> Cumulants:
     """Return the long-time cumulants of what leaves a bath of a hierarchy (HEOM).
 
-    That is particles for a fermionic bath, and heat for a bosonic one. The ``error`` is that of the
-    solve alone: use `converge` for the depth and the number of exponents.
+    That is particles for a fermionic bath, and heat for a bosonic one. The ``error`` includes
+    estimates of what too few exponents and tiers cost; ``stats`` has each part.
 
     Parameters
     ----------
@@ -116,7 +76,8 @@ def heom_cumulants(
         With a constant system, and baths or environments of either kind. A fermionic bath's
         coupling operator must be the one that removes a particle from the system.
     bath : tag, or list of tags
-        All baths with these tags are counted together.
+        All baths with these tags are counted together, with their terminators. An environment's
+        tag still names it once it is approximated.
     order : int
         The highest order: at most 2 for heat.
     method : {"auto", "direct", "ilu", "amg"}
@@ -131,49 +92,34 @@ def heom_cumulants(
     Warns
     -----
     TruncationWarning
-        If the depth is below twice the order, and its last tiers still matter.
+        If too few exponents, or too few tiers, may put a cumulant off by 1%.
     ModelWarning
-        If heat is counted, and the system seems to include the bath's terminator.
+        If the noise is negative, or if heat is counted and the bath's terminator cannot be told
+        from other dissipation.
 
     Examples
     --------
     >>> import qutip
     >>> from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
     >>> d = qutip.destroy(2)
-    >>> leads = [LorentzianPadeBath(d, 1, 5, mu, 0.5, 2, tag=mu) for mu in (1, -1)]
+    >>> leads = [LorentzianPadeBath(d, 1, 5, mu, 0.5, 3, tag=mu) for mu in (1, -1)]
     >>> solver = HEOMSolver(0.3 * d.dag() * d, leads, max_depth=4)
-    >>> qutip.fcs.heom_cumulants(solver, bath=1).values.round(5).tolist()
-    [0.20712, 0.11219]
+    >>> qutip.fcs.heom_cumulants(solver, bath=1).values.round(3).tolist()
+    [0.208, 0.113]
     """
     began, order, options = time.perf_counter(), checked_order(order), known_options(options, _KEYS)
     _check_solver(heom_solver)
-    counted, ados = _counted_exponents(heom_solver, bath), heom_solver.ados
-    if order > 2 and not ados.exponents[counted[0]].fermionic:
+    equations = Equations.of(heom_solver)
+    counted = counted_exponents(equations.exponents, bath)
+    if order > 2 and not equations.exponents[counted[0]].fermionic:
         raise ModelError(
             f"`order` must be 1 or 2 for the heat of a bosonic bath, got {order}. Higher cumulants "
             "depend on derivatives of the bath's correlation function that a sum of exponentials "
             "does not represent."
         )
     with _memory.explained():
-        result = _at_depth(heom_solver, ados.max_depth, counted, order, method, options)
-        complete = all(e.fermionic for e in ados.exponents) and ados.max_depth >= len(
-            ados.exponents
-        )
-        if ados.max_depth < 2 * order and not complete:
-            change = result.stats["depth change"] = _last_change(
-                heom_solver, result, counted, method
-            )
-            if change > _SETTLED:
-                effect = (
-                    f"its last tiers changed a cumulant by {change:.1%}"
-                    if change < 1e3
-                    else "its error is unknown"
-                )
-                warn(
-                    f"A hierarchy of depth {ados.max_depth} is too shallow for order {order}: "
-                    f"{effect}. Even with no interactions, order n needs a depth of 2 n. Raise "
-                    "`max_depth`, or use `converge`.",
-                    TruncationWarning,
-                )
+        checks = HierarchyChecks(equations)
+        result = _solve(bath, order, method, options, checks.equations)
+        checks.review(result, counted, partial(_solve, bath, order, "auto", _ROUGH))
     result.stats["run time"] = time.perf_counter() - began
     return result

@@ -61,7 +61,7 @@ def test_mean_and_state_are_those_of_qutip(method):
 
 
 def test_charge_is_conserved():
-    solver = level(4, terms=1)
+    solver = level(4, terms=1, T=2.0)
     left, right, both = (fcs.heom_cumulants(solver, bath=tag) for tag in ("L", "R", ["L", "R"]))
     assert right.values == pytest.approx(left.values * [-1, 1])
     assert both.values == pytest.approx([0, 0], abs=1e-11)
@@ -116,7 +116,7 @@ def test_environments_and_baths_agree():
 
 def test_a_shallow_hierarchy_warns():
     with pytest.warns(fcs.TruncationWarning, match="depth 2 is too shallow for order 3"):
-        fcs.heom_cumulants(level(2), bath="L", order=3)
+        fcs.heom_cumulants(level(2, 3, T=1.0), bath="L", order=3)
 
 
 def junction(kind, strength, temperatures, depth, terms, couplings=(sx, sx)):
@@ -133,15 +133,6 @@ def junction(kind, strength, temperatures, depth, terms, couplings=(sx, sx)):
         for e, tag, Q in zip(environments, ("hot", "cold"), couplings, strict=True)
     ]
     return heom.HEOMSolver(0.5 * sz, baths, depth), environments
-
-
-def test_a_terminator_warns_when_heat_is_counted():
-    baths = [heom.DrudeLorentzBath(sx, 0.02, 2.0, T, 1, tag=T) for T in (2, 1)]
-    system = qutip.liouvillian(0.5 * sz) + sum(bath.terminator()[1] for bath in baths)
-    with pytest.warns(fcs.ModelWarning, match="terminator"):
-        fcs.heom_cumulants(heom.HEOMSolver(system, baths, 4), bath=2)
-    dephased = qutip.liouvillian(0.5 * sz, [0.1 * sz])
-    assert fcs.heom_cumulants(heom.HEOMSolver(dephased, baths, 4), bath=2).mean > 0
 
 
 def test_mean_heat_is_that_of_the_auxiliary_operators():
@@ -165,6 +156,7 @@ def test_heat_noise_at_weak_coupling_is_that_of_lindblad(kind):
     assert fcs.heom_cumulants(solver, bath="hot").values == pytest.approx(expected.values, rel=2e-4)
 
 
+@shallow_is_fine
 @pytest.mark.parametrize("kind", ["drude", "underdamped"])
 @pytest.mark.parametrize("couplings", [(sx, sx), (sx, 0.6 * sx + 0.8 * sz)])
 def test_heat_noise_obeys_fluctuation_and_dissipation(kind, couplings):

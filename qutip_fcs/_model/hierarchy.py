@@ -4,8 +4,8 @@ Its auxiliary operators are not Hermitian, so each entry is a complex unknown of
 parts of the system's populations come first, then their imaginary parts, then the other entries.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from .._typing import Array
 from . import graphs
 from .current import Channel
 from .explicit import ExplicitGenerator
-from .hierarchy_terms import Hierarchy
+from .hierarchy_terms import Hierarchy, count_operators
 from .layout import Layout
 from .liouvillian import trace_defect
 from .matrices import Entries, read
@@ -52,12 +52,33 @@ class _Tiers(Layout):
         return sp.csr_array((data[used], index), shape=(self.size, self.size))
 
 
+class Equations(NamedTuple):
+    """All that defines a hierarchy."""
+
+    system: sp.csr_array
+    #: QuTiP's description of the system's Hilbert space.
+    space: Any
+    exponents: Sequence[Any]
+    depth: int
+    #: The δ of each terminator that is part of `system`, by its bath's first exponent.
+    terminators: Mapping[int, float]
+
+    @classmethod
+    def of(cls, solver: Any) -> "Equations":
+        """Read a solver, without looking for terminators."""
+        system, ados = read(solver.L_sys(0), "heom_solver.L_sys"), solver.ados
+        trace_defect(system.entries, round(system.entries.dimension**0.5))
+        return cls(system.entries.sparse(), system.space, list(ados.exponents), ados.max_depth, {})
+
+    @property
+    def unknowns(self) -> float:
+        return count_operators(self.exponents, self.depth) * int(self.system.shape[0])
+
+
 class HierarchyModel(Model):
-    def __init__(self, solver: Any, depth: int) -> None:
-        system = read(solver.L_sys(0), "heom_solver.L_sys")
-        self.hierarchy = Hierarchy(solver, depth)
-        self.dimension, self.space = round(self.hierarchy.block**0.5), system.space
-        trace_defect(system.entries, self.dimension)
+    def __init__(self, equations: Equations) -> None:
+        self.hierarchy = Hierarchy(equations.system, equations.exponents, equations.depth)
+        self.dimension, self.space = round(self.hierarchy.block**0.5), equations.space
         self._generator = Entries.of(self.hierarchy.generator)
 
     @property

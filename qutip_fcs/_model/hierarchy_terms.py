@@ -4,7 +4,7 @@ The hierarchy is QuTiP's, rebuilt from its exponents so that the terms acting fr
 the right are known apart. docs/heom.md derives the counting terms.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.special import gammaln
 
 from .. import _memory
 from .._typing import Array
+from .hierarchy_spectra import amplitudes
 from .matrices import Entries, read
 
 
@@ -20,38 +21,51 @@ class Coupling(NamedTuple):
     """One term between neighbouring tiers."""
 
     exponent: int
-    matrix: sp.csr_array
+    matrix: sp.coo_array
     #: Under a counting field s it gains exp(charge s), counting what leaves the exponent's bath.
     charge: complex
 
 
-def _sides(operator: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
+def _sides(operator: sp.csr_array) -> tuple[sp.coo_array, sp.coo_array]:
     one = sp.eye_array(operator.shape[0])
-    return sp.kron(one, operator, "csr"), sp.kron(operator.T, one, "csr")
+    return sp.kron(one, operator, "coo"), sp.kron(operator.T, one, "coo")
 
 
-def amplitudes(exponent: Any) -> tuple[complex, complex]:
-    """Return a bosonic exponent's amplitudes in the correlation function and in its conjugate."""
-    kind, first = exponent.type.name, complex(exponent.ck)
-    real, imaginary = {"R": (first, 0), "I": (0, first), "RI": (first, exponent.ck2)}[kind]
-    return real + 1j * imaginary, real - 1j * imaginary
+def _limits(exponents: Sequence[Any], depth: int) -> list[int]:
+    return [min(e.dim or depth + 1, depth + 1) for e in exponents]
+
+
+def count_operators(exponents: Sequence[Any], depth: int) -> float:
+    """Return the number of auxiliary operators down to a depth."""
+    tiers = np.ones(1)
+    for limit in _limits(exponents, depth):
+        tiers = np.convolve(tiers, np.ones(limit))[: depth + 1]
+    return float(tiers.sum())
+
+
+def _labels(exponents: Sequence[Any], depth: int) -> Array:
+    """Return the occupations of the exponents in each auxiliary operator, in QuTiP's order."""
+    labels = np.zeros((1, 0), np.int16)
+    for limit in _limits(exponents, depth):
+        room = np.minimum(depth + 1 - labels.sum(axis=1), limit)
+        last = np.arange(room.sum()) - (room.cumsum() - room).repeat(room)
+        labels = np.column_stack([labels.repeat(room, axis=0), last.astype(np.int16)])
+    return labels
 
 
 class Hierarchy:
-    """The auxiliary operators of a solver, down to `depth`."""
+    """The auxiliary operators of a system's Liouvillian and some exponents, down to `depth`."""
 
-    def __init__(self, solver: Any, depth: int) -> None:
-        self.exponents = list(solver.ados.exponents)
-        labels = np.array(solver.ados.labels, np.int16).reshape(-1, len(self.exponents))
-        self.labels = labels[labels.sum(axis=1) <= depth]
-        self._system = read(solver.L_sys(0), "heom_solver.L_sys").entries.sparse()
-        self._operators = [read(e.Q, "Q").entries.sparse() for e in self.exponents]
-        self.block = self._system.shape[0]
+    def __init__(self, system: sp.csr_array, exponents: Sequence[Any], depth: int) -> None:
+        self.exponents, self._system, self.block = list(exponents), system, system.shape[0]
+        distinct = {id(e.Q): e.Q for e in exponents}
+        operators = {key: read(Q, "Q").entries.sparse() for key, Q in distinct.items()}
+        #: The superoperators of Q and of its adjoint, from the left and from the right.
+        self._sides = {key: (_sides(Q), _sides(Q.conj().T)) for key, Q in operators.items()}
+        self.labels = _labels(exponents, depth)
         self.size = len(self.labels) * self.block
-        couplings = 2 * np.count_nonzero(self.labels) * max(q.nnz for q in self._operators)
-        entries = 2 * couplings * self.block**0.5 + len(self.labels) * (
-            self._system.nnz + self.block
-        )
+        couplings = 2 * np.count_nonzero(self.labels) * max(q.nnz for q in operators.values())
+        entries = 2 * couplings * self.block**0.5 + len(self.labels) * (system.nnz + self.block)
         _memory.require(250.0 * entries, f"a hierarchy of {self.size:,} unknowns")
         # QuTiP's auxiliary operators differ in size by powers of the amplitudes, so of the units.
         sizes = np.array([self._strength(k) for k in range(len(self.exponents))])
@@ -69,13 +83,15 @@ class Hierarchy:
             return max(map(abs, amplitudes(exponent)))
         return float(max(abs(exponent.ck), abs(self.exponents[k + exponent.sigma_bar_k_offset].ck)))
 
-    def _everywhere(self, superoperator: sp.csr_array) -> sp.csr_array:
+    def _everywhere(self, superoperator: Any) -> sp.csr_array:
         return sp.csr_array(sp.kron(sp.eye_array(len(self.labels)), superoperator, "csr"))
 
-    def _link(self, to: Array, origin: Array, factors: Array, action: sp.csr_array) -> sp.csr_array:
+    def _link(self, to: Array, origin: Array, factors: Array, action: sp.coo_array) -> sp.coo_array:
         scaled = factors * np.exp2(self._scales[origin] - self._scales[to])
-        tiers = sp.csr_array((scaled, (to, origin)), shape=(len(self.labels),) * 2)
-        return sp.csr_array(sp.kron(tiers, action, "csr"))
+        rows = np.add.outer(to * self.block, action.row).ravel()
+        columns = np.add.outer(origin * self.block, action.col).ravel()
+        values = np.outer(scaled, action.data).ravel()
+        return sp.coo_array((values, (rows, columns)), shape=(self.size, self.size))
 
     def _couplings(self) -> Iterator[Coupling]:
         labels = self.labels
@@ -84,19 +100,20 @@ class Hierarchy:
         order = np.argsort(keys)
         fermions = labels * np.array([exponent.fermionic for exponent in self.exponents])
         before, parity = fermions.cumsum(axis=1) - fermions, (-1.0) ** fermions.sum(axis=1)
-        for k, (exponent, Q) in enumerate(zip(self.exponents, self._operators, strict=True)):
+        for k, exponent in enumerate(self.exponents):
+            plain, adjoint = self._sides[id(exponent.Q)]
             deep = np.flatnonzero(labels[:, k])
             shallow = order[keys[order].searchsorted(keys[deep] - codes[k])]
             if exponent.fermionic:
                 adds = exponent.type.name == "+"
-                up, down = (_sides(q) for q in ((Q, Q.conj().T) if adds else (Q.conj().T, Q)))
+                up, down = (plain, adjoint) if adds else (adjoint, plain)
                 partner = self.exponents[k + exponent.sigma_bar_k_offset]
                 sign = -1j * (-1.0) ** before[deep, k]
                 rising = sign, -sign * parity[shallow]
                 falling = sign * exponent.ck, sign * parity[deep] * np.conj(partner.ck)
                 charge: complex = -0.5 if adds else 0.5
             else:
-                up = down = _sides(Q)
+                up = down = plain
                 direct, conjugate = amplitudes(exponent)
                 rising = np.full(len(deep), -1j), np.full(len(deep), 1j)
                 falling = -1j * direct * labels[deep, k], 1j * conjugate * labels[deep, k]
@@ -115,38 +132,47 @@ class Hierarchy:
             for charge in (0.5, -0.5)
         ]
 
-    def system_dissipates_through(self, counted: Sequence[int]) -> bool:
-        """Tell whether the system's own Liouvillian has jumps along a counted coupling operator."""
-        for Q in (self._operators[k] for k in counted):
-            jump = Q - Q.trace() / Q.shape[0] * sp.eye_array(Q.shape[0])
-            gain = sp.kron(jump.conj(), jump, "csr")
-            terms = gain.conj().multiply(self._system)
-            if terms.sum().real > 1e-12 * abs(terms).sum():
-                return True
-        return False
+    def heat_derivatives(
+        self, counted: Sequence[int], terminators: Mapping[int, float], order: int
+    ) -> list[Entries]:
+        """Return the first derivatives of the generator, at most two, in the field of heat.
 
-    def heat_derivatives(self, counted: Sequence[int]) -> list[Entries]:
-        """Return the first two derivatives of the generator with respect to the field of heat."""
+        `terminators` has the δ of each bath with one in the system, by its first exponent.
+        """
         own = [coupling for coupling in self.couplings if coupling.exponent in counted]
         first, second = ([c.charge**m * c.matrix for c in own] for m in (1, 2))
         # A sum of exponentials has a step and a kink at t = 0, whose derivatives are δ terms.
-        contacts: list[tuple[sp.csr_array, list[complex]]] = []
+        sums: dict[int, Array] = {}
         for k in counted:
-            Q, (amplitude, _) = self._operators[k], amplitudes(self.exponents[k])
-            sums = next((s for other, s in contacts if not (other != Q).nnz), None)
-            if sums is None:
-                contacts.append((Q, sums := [0j, 0j]))
-            sums[0] += amplitude
-            sums[1] -= amplitude * self.exponents[k].vk
-        for Q, (value, slope) in contacts:
-            left, right = map(self._everywhere, _sides(Q))
-            first.append(2 * value.imag * (left @ right))
-            turning = right @ self.generator @ left - left @ self.generator @ right
-            second += [-2 * slope.real * (left @ right), 1j * value.imag * turning]
-        return [Entries.of(_total(first)), Entries.of(_total(second))]
+            exponent = self.exponents[k]
+            amplitude = amplitudes(exponent)[0]
+            parts = amplitude.imag, -(amplitude * exponent.vk).real, terminators.get(k, 0.0)
+            sums[id(exponent.Q)] = sums.get(id(exponent.Q), 0) + np.array(parts)
+        L, white = self.generator, []
+        for key, (step, kink, delta) in sums.items():
+            left, right = map(self._everywhere, self._sides[key][0])
+            first.append(2 * step * (left @ right))
+            if order > 1:
+                second += [-2 * kink * (left @ right), step * _turned(left, right, L)]
+            if delta:
+                white.append((delta, left, right))
+        smooth = _total(first)
+        kicks = [delta * _turned(left, right, L) for delta, left, right in white]
+        if order == 1:
+            return [Entries.of(_total([smooth, *kicks]))]
+        for delta, left, right in white:
+            moving = [Q @ L - L @ Q for Q in (left, right)]
+            second.append(delta * (moving[0] @ moving[1] + moving[1] @ moving[0]))
+            second.append(delta * _turned(left, right, _total([2 * smooth, *kicks])))
+        return [Entries.of(_total([smooth, *kicks])), Entries.of(_total(second))]
 
 
-def _total(matrices: Sequence[sp.csr_array]) -> sp.csr_array:
+def _turned(left: sp.csr_array, right: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
+    """Return K(terms) of docs/heom.md."""
+    return sp.csr_array(1j * (right @ terms @ left - left @ terms @ right))
+
+
+def _total(matrices: Sequence[Any]) -> sp.csr_array:
     parts = [matrix.tocoo() for matrix in matrices]
     index = tuple(
         np.concatenate([getattr(part, axis) for part in parts]) for axis in ("row", "col")
