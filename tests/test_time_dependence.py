@@ -340,10 +340,11 @@ def test_mistakes(call, message):
         call()
 
 
-@pytest.mark.parametrize("method", ["adams", "bdf", "dop853", "lsoda", "vern9"])
+@pytest.mark.parametrize("method", ["adams", "bdf", "dop853", "lsoda", "tsit5", "vern7", "vern9"])
 def test_every_integrator(method):
     options = {"method": method, "rtol": 1e-6}
-    result = fcs.transient_cumulants(DRIVEN, EMPTY, [0, 3], [OUT], current=OUT, options=options)
+    with qutip.CoreOptions(default_dtype="csr", default_dtype_scope="full"):
+        result = fcs.transient_cumulants(DRIVEN, EMPTY, [0, 3], [OUT], current=OUT, options=options)
     t = np.linspace(0, 3, 3001)
     rate = qutip.mesolve(DRIVEN, EMPTY, t, [OUT], e_ops=[OUT.dag() * OUT]).expect[0]
     assert result.values[1, 0] == pytest.approx((rate[1:] + rate[:-1]).sum() * 5e-4, rel=1e-5)

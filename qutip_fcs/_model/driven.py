@@ -14,10 +14,11 @@ from .._typing import Array
 from . import pulses
 from .current import Current, channels, is_jump
 from .frame import Frame, fast_energies
-from .integration import Derivative, integrate, reserved
+from .integration import Derivative, integrate
 from .layout import Layout
 from .matrices import Entries, describe, qobj_matrix, read, read_state
 from .overrides import core_settings
+from .scipy_ode import reserved
 from .system import read_model
 from .varying import as_sparse, read_varying
 

@@ -2,27 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
 from typing import Any
 
 import numpy as np
 import qutip
 from qutip.solver.integrator import IntegratorException
-from scipy.integrate import ode
 
 from .._errors import ConvergenceError
-from .._locks import ForkSafeLock
 from .._typing import Array
 from .pulses import Segment, resolution
+from .scipy_ode import fail_cleanly
 
 Derivative = Callable[[float, Array], Array]
 
 # Evaluations within rounding of one time, after which an integrator counts as stuck.
 _MOST_TRIES = 200
-# SciPy's names for the methods that its Fortran versions run in global variables.
-_FORTRAN = {"adams": "zvode", "bdf": "zvode", "lsoda": "lsoda"}
-_fortran_variables = ForkSafeLock()
 
 
 def _takes_a_function(kind: Any) -> bool:
@@ -44,26 +38,17 @@ def integrators() -> dict[str, Any]:
     }
 
 
-@cache
-def _is_reentrant(method: str) -> bool:
-    if method not in _FORTRAN:
-        return True
-    return hasattr(ode(None).set_integrator(_FORTRAN[method])._integrator, "state_doubles")
-
-
-def reserved(method: str) -> AbstractContextManager[Any]:
-    """Make other threads wait, if two runs of this integrator would share their variables."""
-    return nullcontext() if _is_reentrant(method) else _fortran_variables.held
-
-
 class _Stuck(Exception):
     """The steps have shrunk to nothing, at a switch that sampling did not find."""
 
 
-class _Equation:
+class _Equation(qutip.QobjEvo):
     """Any right-hand side between two times, in the form that the integrators call."""
 
-    def __init__(self, derivative: Derivative, start: float, end: float, span: float) -> None:
+    def __init__(
+        self, derivative: Derivative, size: int, start: float, end: float, span: float
+    ) -> None:
+        super().__init__(qutip.qzero(size, dtype="dia"))
         self._derivative, self._span = derivative, span
         #: The integrators' unit of time: they have a fixed least step. A power of 2 rounds nothing.
         self.unit = 2.0 ** (math.frexp(span)[1] - 24)
@@ -80,45 +65,14 @@ class _Equation:
         if self._tries > _MOST_TRIES:
             raise _Stuck(t + 2 * reach, y.copy())
 
-    def __call__(self, t: float, state: Any) -> Any:
+    def matmul_data(self, t: float, state: Any, out: Any = None, scale: complex = 1) -> Any:
         t, y = t * self.unit, state.as_ndarray().ravel()
         self._watch(t, y)
-        change = self._derivative(min(max(t, self._first), self._last), y) * self.unit
-        return qutip.data.Dense(change[:, None], copy=False)
-
-
-class _Operator(qutip.QobjEvo):
-    """An equation, for the integrators that can only multiply by a `QobjEvo`."""
-
-    def __init__(self, equation: _Equation, size: int) -> None:
-        super().__init__(qutip.qzero(size, dtype="dia"))
-        self._equation = equation
-
-    def matmul_data(self, t: float, state: Any, out: Any = None, scale: complex = 1) -> Any:
-        change = self._equation(t, state)
+        change = self._derivative(min(max(t, self._first), self._last), y) * (scale * self.unit)
         if out is None:
-            return change if scale == 1 else change * scale
-        out.as_ndarray()[:] += scale * change.as_ndarray()
+            return qutip.data.Dense(change[:, None], copy=False)
+        out.as_ndarray()[:, 0] += change
         return out
-
-
-def _fail_without_warning(integrator: Any) -> None:
-    """Raise QuTiP's error before SciPy warns of the same failure.
-
-    A warning filter would do it too, but for all threads. Other integrators are left alone.
-    """
-    stepper: Any = getattr(getattr(integrator, "_ode_solver", None), "_integrator", None)
-    if (run := getattr(stepper, "runner", None)) is None:
-        return
-
-    def checked(*arguments: Any) -> Any:
-        result = run(*arguments)
-        if (status := result[-1]) < 0:
-            stepper.istate, stepper.success = status, 0
-            integrator.get_state()
-        return result
-
-    stepper.runner = checked
 
 
 def _started(equation: _Equation, now: float, y: Array, max_step: float, options: Any) -> Any:
@@ -127,10 +81,10 @@ def _started(equation: _Equation, now: float, y: Array, max_step: float, options
     settings = {**options, "interpolate": False}
     settings["max_step"] = limit / equation.unit if limit < np.inf else 0
     integrator = kind(
-        equation if _takes_a_function(kind) else _Operator(equation, len(y)),
+        equation.matmul_data if _takes_a_function(kind) else equation,
         {key: settings[key] for key in kind.integrator_options if key in settings},
     )
-    _fail_without_warning(integrator)
+    fail_cleanly(integrator)
     integrator.set_state(now / equation.unit, qutip.data.Dense(y[:, None]))
     return integrator
 
@@ -153,7 +107,7 @@ def integrate(
                 integrator = None
                 continue
             if integrator is None:
-                equation = _Equation(derivative, now, end, span)
+                equation = _Equation(derivative, len(y), now, end, span)
                 integrator = _started(equation, now, y, max_step, options)
             try:
                 now = min(time, end) if len(ahead) > 1 else time
