@@ -34,7 +34,7 @@ from ._model.current import Current
 from ._model.problem import Problem
 from ._plugin import install as _install
 from ._results import Cumulants, WaitingTimes
-from ._solver import FCSSolver
+from ._solver import FCSSolver, _unpickle_solver  # noqa: F401 (stored solvers name it here)
 from ._studies.converge import converge
 from ._studies.sweep import load_sweep, sweep
 from ._studies.sweep_result import Sweep

@@ -16,11 +16,18 @@ from ._typing import Array
 
 
 class Preconditioner(LinearOperator):
-    """One of our own inverses. Handed back for the same sector, it is used with no conversion."""
+    """One of our own inverses. Handed back for the same sector, it is used with no conversion.
 
-    def __init__(self, inverse: Inverse, layout: Layout, model: Model) -> None:
+    Factors cannot all be pickled, so it is stored as `source`, an unprepared copy of its solver.
+    """
+
+    def __init__(self, inverse: Inverse, layout: Layout, model: Model, source: Any) -> None:
         super().__init__(complex, (model.unknowns, model.unknowns))
         self._inverse, self._layout, self._model = inverse, layout, model
+        self._source = source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._source, "preconditioner")
 
     def _matvec(self, x: Array) -> Array:
         matrix, layout = self._model.read_matrix(x.ravel(), "x", unit=False), self._layout

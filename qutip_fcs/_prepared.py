@@ -16,7 +16,7 @@ from ._linalg.steady_states import prepared_inverse
 from ._model.matrices import Entries
 from ._model.model import Counted, Model, Restriction
 from ._options import read_options
-from ._preconditioner import Preconditioner, as_inverse
+from ._preconditioner import as_inverse
 from ._results import Cumulants
 from ._statistics.accuracy import Estimate
 from ._statistics.inverse import inverse_of
@@ -73,6 +73,10 @@ class Prepared:
                 f"{state.diagonal().real.min():.2g}."
             )
         return state
+
+    def given_states(self) -> dict[str, Any]:
+        states = {"rhoss": self._rhoss, "rho0": self._rho0, "guess": self._guess}
+        return {name: state for name, state in states.items() if state is not None}
 
     def inherit(self, generator: Restriction, guess: Any, inverse: Inverse | None) -> None:
         """Start from a nearby model; its ordering and inverse serve if the sector is the same."""
@@ -138,9 +142,6 @@ class Prepared:
         rhoss, stats = self._as_matrix(state), self._stats(state)
         stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
         return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
-
-    def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.drazin.linear.inverse, self.generator.layout, self.model)
 
     def stats(self) -> dict[str, Any]:
         return self._stats(self.drazin.state())

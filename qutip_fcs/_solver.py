@@ -2,12 +2,16 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Self, TypeVar, cast
 
 from . import _memory
+from ._inputs import Inputs
+from ._locks import ForkSafeLock
 from ._model.rates import RateModel
 from ._model.system import read_model
 from ._options import checked_kind, checked_order, real_list
+from ._preconditioner import Preconditioner
 from ._prepared import Prepared
 from ._requests import (
     all_counted,
@@ -32,11 +36,30 @@ from ._statistics import (
 )
 from ._statistics.tolerance import Estimated
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _in_turn(method: _Method) -> _Method:
+    """Run a method on a prepared solver, in one thread at a time: even reading it refines it."""
+
+    @wraps(method)
+    def call(self: "FCSSolver", /, *args: Any, **keywords: Any) -> Any:
+        with self._lock.held, _memory.explained():
+            if self._lock.abandoned:
+                self._is_ready = self._lock.abandoned = False
+            if not self._is_ready:
+                began = time.perf_counter()
+                self._prepare(self._inputs.prepared(), began)
+            return method(self, *args, **keywords)
+
+    return cast(_Method, call)
+
 
 class FCSSolver:
     r"""A Lindblad model prepared for counting: its steady state and one factorisation.
 
     Every order of every current then reuses them. The solver keeps its own copy of the model.
+    Threads may share it, and take turns. It can be pickled; the copy prepares itself on first use.
 
     Parameters
     ----------
@@ -89,18 +112,25 @@ class FCSSolver:
         options: Mapping[str, Any] | None = None,
     ) -> None:
         began = time.perf_counter()
-        system, c_ops, rhoss, self._current = unpack_problem(system, c_ops, rhoss)
+        system, c_ops, rhoss, current = unpack_problem(system, c_ops, rhoss)
         with _memory.explained():
-            self._prepare(Prepared(read_model(system, c_ops), method, options, rhoss, rho0), began)
+            prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)
+            self._adopt(Inputs.of(prepared, current, options))._prepare(prepared, began)
+
+    def _adopt(self, inputs: Inputs) -> Self:
+        self._inputs, self._lock, self._is_ready = inputs, ForkSafeLock(), False
+        return self
 
     def _prepare(self, prepared: Prepared, began: float) -> None:
-        self._prepared = prepared
-        current = self._current
-        prepared.build(
-            [] if current is None else all_counted(check_currents(prepared.model, current))
-        )
+        prepared.build(all_counted(self._inputs.counted() or []))
         prepared.drazin.state(margin=0.01)
-        self._run_time = time.perf_counter() - began
+        self._prepared, self._run_time = prepared, time.perf_counter() - began
+        self._is_ready = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        subclass = None if type(self) is FCSSolver else type(self)
+        added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+        return _unpickle_solver, (self._inputs.stored(), subclass), added or None
 
     @classmethod
     def from_rates(
@@ -136,26 +166,32 @@ class FCSSolver:
         0.722222
         """
         began, solver = time.perf_counter(), cls.__new__(cls)
-        solver._current = None
         with _memory.explained():
-            solver._prepare(Prepared(RateModel(W), method, options, None, rho0), began)
+            prepared = Prepared(RateModel(W), method, options, None, rho0)
+            solver._adopt(Inputs.of(prepared, None, options))._prepare(prepared, began)
         return solver
 
     @property
+    @_in_turn
     def rhoss(self) -> Any:
         """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
         return self._prepared.rhoss()
 
     @property
+    @_in_turn
     def stats(self) -> dict[str, Any]:
         """What was chosen and why, the steady state's diagnostics, and the work done so far."""
         return self._prepared.stats() | {"run time": self._run_time}
 
     @property
+    @_in_turn
     def preconditioner(self) -> Any:
         """The factorisation, as a SciPy ``LinearOperator``, for the `options` of a nearby model."""
-        return self._prepared.preconditioner()
+        prepared, source = self._prepared, FCSSolver.__new__(FCSSolver)._adopt(self._inputs)
+        inverse, layout = prepared.drazin.linear.inverse, prepared.generator.layout
+        return Preconditioner(inverse, layout, prepared.model, source)
 
+    @_in_turn
     def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
         """Return the long-time cumulants of a current, per unit time.
 
@@ -181,10 +217,11 @@ class FCSSolver:
         """
         began, prepared = time.perf_counter(), self._prepared
         order, kind = checked_order(order), checked_kind(kind)
-        with _memory.explained():
-            checked = check_currents(prepared.model, self._current if current is None else current)
-            return solve_cumulants(prepared, checked, order, kind, began)
+        own = self._inputs.counted() if current is None else None
+        checked = check_currents(prepared.model, current) if own is None else own
+        return solve_cumulants(prepared, checked, order, kind, began)
 
+    @_in_turn
     def drazin(self, X: Any, *, return_error: bool = False) -> Any:
         r"""Apply the Drazin inverse of the Liouvillian, without forming it.
 
@@ -210,17 +247,16 @@ class FCSSolver:
         >>> solver.drazin(qutip.sigmaz()).diag().real.round(4).tolist()
         [-1.6667, 1.6667]
         """
-        with _memory.explained():
-            return drazin_of(self._prepared, X, return_error)
+        return drazin_of(self._prepared, X, return_error)
 
     def _of_one(
         self, statistic: Callable[..., Estimated], current: Any, points: Any, name: str
     ) -> Estimated:
         checked = real_list(points, name)
-        with _memory.explained():
-            (counters,) = counters_of_each(self._prepared, current)
-            return statistic(self._prepared.drazin, counters, checked)
+        (counters,) = counters_of_each(self._prepared, current)
+        return statistic(self._prepared.drazin, counters, checked)
 
+    @_in_turn
     def covariance(self, currents: Any, *, return_error: bool = False) -> Any:
         r"""Return the matrix of second cumulants, :math:`\lim \mathrm{Cov}(N_i, N_j) / t`.
 
@@ -242,11 +278,11 @@ class FCSSolver:
         >>> fcs.FCSSolver(dot).covariance(dot.c_ops[:2]).round(4).tolist()
         [[0.0602, 0.0602], [0.0602, 0.0602]]
         """
-        with _memory.explained():
-            counters, count = joint_counters(self._prepared, currents)
-            found = cumulants.covariance(self._prepared.drazin, counters, count)
+        counters, count = joint_counters(self._prepared, currents)
+        found = cumulants.covariance(self._prepared.drazin, counters, count)
         return handed_over(found, return_error)
 
+    @_in_turn
     def joint_cumulant(
         self, currents: Any, orders: Sequence[int], *, return_error: bool = False
     ) -> Any:
@@ -272,12 +308,12 @@ class FCSSolver:
         >>> round(fcs.FCSSolver(dot).joint_cumulant(dot.c_ops[:2], orders=(2, 1)), 6)
         0.033179
         """
-        with _memory.explained():
-            counters, count = joint_counters(self._prepared, currents)
-            wanted = checked_orders(self._prepared, orders, count)
-            (value,), (error,), _ = cumulants.joint(self._prepared.drazin, counters, [wanted])
+        counters, count = joint_counters(self._prepared, currents)
+        wanted = checked_orders(self._prepared, orders, count)
+        (value,), (error,), _ = cumulants.joint(self._prepared.drazin, counters, [wanted])
         return handed_over((float(value), float(error)), return_error)
 
+    @_in_turn
     def spectrum(self, current: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the noise spectrum of a current.
 
@@ -306,6 +342,7 @@ class FCSSolver:
         found = self._of_one(spectra.spectrum, current, wlist, "wlist")
         return handed_over(found, return_error)
 
+    @_in_turn
     def cross_spectrum(self, currents: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the spectra of several currents with each other.
 
@@ -333,11 +370,11 @@ class FCSSolver:
         (2, 2, 3)
         """
         frequencies = real_list(wlist, "wlist")
-        with _memory.explained():
-            counters, count = joint_counters(self._prepared, currents)
-            found = spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+        counters, count = joint_counters(self._prepared, currents)
+        found = spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
         return handed_over(found, return_error)
 
+    @_in_turn
     def correlation(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`\langle \delta I(\tau) \delta I(0) \rangle`, without its δ term at 0.
 
@@ -363,6 +400,7 @@ class FCSSolver:
         found = self._of_one(correlations.correlation, current, taulist, "taulist")
         return handed_over(found, return_error)
 
+    @_in_turn
     def g2(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`g^{(2)}(\tau) = 1 + \langle \delta I(\tau) \delta I(0) \rangle / c_1^2`.
 
@@ -388,11 +426,11 @@ class FCSSolver:
         [0.0, 1.0]
         """
         delays = real_list(taulist, "taulist")
-        with _memory.explained():
-            counters = counters_at_any_rate(self._prepared, current)
-            found = correlations.g2(self._prepared.drazin, counters, delays)
+        counters = counters_at_any_rate(self._prepared, current)
+        found = correlations.g2(self._prepared.drazin, counters, delays)
         return handed_over(found, return_error)
 
+    @_in_turn
     def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
         """Return the distribution of the time from one counted jump to the next.
 
@@ -419,14 +457,14 @@ class FCSSolver:
         12.0
         """
         times = real_list(tlist, "tlist")
-        with _memory.explained():
-            currents = map(unweighted, [current] if start is None else [current, start])
-            sides = counters_of_each(self._prepared, *currents)
-            found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
+        currents = map(unweighted, [current] if start is None else [current, start])
+        sides = counters_of_each(self._prepared, *currents)
+        found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
         density, error = found.density
         (mean, variance), moment_errors = (part.tolist() for part in found.moments)
         return WaitingTimes(times, density, mean, variance, error, *moment_errors)
 
+    @_in_turn
     def scgf(self, current: Any, slist: Any, *, return_error: bool = False) -> Any:
         r"""Return the scaled cumulant generating function.
 
@@ -455,6 +493,7 @@ class FCSSolver:
         found = self._of_one(large_deviations.scgf, current, slist, "slist")
         return handed_over(found, return_error)
 
+    @_in_turn
     def rate_function(self, current: Any, jlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the rate function :math:`I(j) = \sup_s [s j - \theta(s)]`.
 
@@ -488,3 +527,16 @@ class FCSSolver:
         return (
             f"FCSSolver({stats['sector']:,} of {stats['dimension']:,} unknowns, {stats['solver']})"
         )
+
+
+_OWN_ATTRIBUTES = ("_inputs", "_lock", "_is_ready", "_prepared", "_run_time")
+
+
+def _unpickle_solver(stored: dict[str, Any], subclass: type[FCSSolver] | None) -> FCSSolver:
+    """Preparing is put off: a process pool hangs or breaks on an error raised in unpickling."""
+    kind = subclass or FCSSolver
+    return kind.__new__(kind)._adopt(Inputs.restored(stored))
+
+
+# Pickles name it as ``qutip_fcs._unpickle_solver``, which must stay, wherever this module moves.
+_unpickle_solver.__module__ = "qutip_fcs"

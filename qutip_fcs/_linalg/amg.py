@@ -1,6 +1,5 @@
 """The back end "amg": one cycle of algebraic multigrid (pyamg) as the preconditioner."""
 
-import warnings
 from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
@@ -27,7 +26,7 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
         yield partial(_Multigrid, generator, shift, settings, "uncoarsened")
 
 
-def _hierarchy(matrix: sp.csr_array, kind: str) -> Any:
+def _hierarchy(matrix: sp.csr_matrix, kind: str) -> Any:
     import pyamg
 
     levels = 1 if kind == "uncoarsened" else 30
@@ -66,7 +65,9 @@ class _Multigrid:
         *,
         transposed: bool = False,
     ) -> None:
-        size, self._arguments = generator.size, (generator, shift, settings, kind)
+        # The transpose may be built by another solver, which must not draw on this progress bar.
+        self._arguments = generator, shift, Settings(shift=settings.shift), kind
+        size = generator.size
         _memory.require(120.0 * generator.entries, f"a multigrid hierarchy of {size:,} unknowns")
         self._rate = generator.rate
         damping = (1e-8 if settings.shift is None else settings.shift) + shift / self._rate
@@ -76,17 +77,16 @@ class _Multigrid:
         if generator.singles < size:
             self._basis = complex_basis(size, generator.singles)
             matrix = self._basis[0] @ matrix @ self._basis[1]
-        matrix = sp.csr_array(matrix)
+        # Older versions of pyamg warn of a sparse array.
+        matrix = sp.csr_matrix(matrix)
         matrix.eliminate_zeros()
         matrix.indices, matrix.indptr = (a.astype(np.intc) for a in (matrix.indices, matrix.indptr))
         settings.progress("Multigrid", 0.0)
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 self._levels = _hierarchy(matrix, kind)
-                self._levels.coarse_solver(
-                    self._levels.levels[-1].A, np.ones(self._levels.levels[-1].A.shape[0])
-                )
+                # The first cycle factorises and sorts in place. After it, threads can share them.
+                self._cycle(0, np.ones(matrix.shape[0], matrix.dtype))
         except (ValueError, RuntimeError, ArithmeticError) as error:
             raise Unsuitable(f"{kind} broke down ({error})") from error
         settings.progress("Multigrid", 1.0)

@@ -77,12 +77,15 @@ class _DenseLU(_Factorisation):
         if zero_pivot:
             raise Singular
 
+    def _substituted(self, b: Array, **flags: int) -> Array:
+        # SciPy shifts the pivots in place while it solves, which another thread would see.
+        return np.asarray(lapack.dgetrs(self._factors, self._pivots.copy(), b, **flags)[0])
+
     def solve(self, b: Array) -> Array:
-        x, _ = lapack.dgetrs(self._factors, self._pivots, self._right_side(b), 1, True)
-        return np.asarray(x)
+        return self._substituted(self._right_side(b), trans=1, overwrite_b=True)
 
     def solve_transposed(self, b: Array) -> Array:
-        return self._right_side_transposed(lapack.dgetrs(self._factors, self._pivots, b)[0])
+        return self._right_side_transposed(self._substituted(b))
 
 
 def widest_front(matrix: sp.csr_array) -> float:
