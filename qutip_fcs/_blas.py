@@ -1,62 +1,48 @@
 """Limits the threads of BLAS for a while, and puts them back.
 
-The limit belongs to the whole process. If calls that overlap in several threads each saved and
-restored it, it would stay changed. So the first call saves it, and the last restores it.
+For most libraries the limit belongs to the whole process. If overlapping calls in several threads
+each saved and restored it, it would stay changed. So only the first of them does. The others share
+its limit while it lasts: that affects their speed alone.
 """
 
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-
-class _Limits:
-    """The limits in force, and each library's own number of threads from before them."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self._wanted: dict[object, int] = {}
-        self._own: dict[str, tuple[Any, int]] = {}
-
-    def add(self, key: object, threads: int) -> None:
-        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
-            self._own.setdefault(library.filepath, (library, library.num_threads))
-        self._wanted[key] = threads
-        self._apply()
-
-    def remove(self, key: object) -> None:
-        self._wanted.pop(key, None)
-        self._apply()
-
-    def reset_after_fork(self) -> None:
-        """The calls that hold limits go on in the parent only."""
-        self.lock = threading.Lock()
-        self._wanted.clear()
-        self._apply()
-
-    def _apply(self) -> None:
-        for library, own in self._own.values():
-            library.set_num_threads(min([own, *self._wanted.values()]))
-        if not self._wanted:
-            self._own.clear()
+_lock = threading.Lock()
+#: The thread that has set the limit, and that limit.
+_held: dict[int, int] = {}
 
 
-_limits = _Limits()
+def _forget_after_fork() -> None:
+    global _lock  # noqa: PLW0603
+    _lock = threading.Lock()
+    _held.clear()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_limits.reset_after_fork)
+    os.register_at_fork(after_in_child=_forget_after_fork)
 
 
 @contextmanager
 def limited_blas(threads: int) -> Iterator[None]:
     """Let BLAS use at most this many threads. A lower limit of the user's stays."""
-    key = object()
+    me, undo = threading.get_ident(), ExitStack()
     try:
-        with _limits.lock:
-            _limits.add(key, threads)
+        with _lock:
+            if not _held:
+                _held[me] = threads
+                undo.callback(_held.clear)
+            # A library that does not show another thread's limit has one for each thread.
+            above = threads if me in _held else max(threads, *_held.values())
+            controller = ThreadpoolController().select(user_api="blas")
+            paths = [info["filepath"] for info in controller.info() if info["num_threads"] > above]
+            if paths:
+                undo.enter_context(controller.select(filepath=paths).limit(limits=threads))
         yield
     finally:
-        with _limits.lock:
-            _limits.remove(key)
+        with _lock:
+            undo.close()
