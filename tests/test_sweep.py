@@ -1,23 +1,12 @@
-import os
-import shutil
-import subprocess
-import sys
-import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import qutip
-from sweep_models import RATES, cavity, dot, dot_cumulants, dot_that_kills, threads
-from threadpoolctl import threadpool_info
+from sweep_models import DRIVES, RATES, cavity, dot, dot_cumulants
 
 import qutip_fcs as fcs
 from qutip_fcs import gallery
-
-DRIVES = np.linspace(0.8, 0.82, 8)
 
 
 def quiet(*arguments, **keywords):
@@ -95,97 +84,6 @@ def test_progress_bar(capsys):
 def test_bad_arguments_are_refused_at_once(keywords, message):
     with pytest.raises(fcs.ModelError, match=message):
         quiet(**{"build": dot, "values": RATES} | keywords)
-
-
-def test_process_pool_keeps_reuse_and_shares_the_cores():
-    before = threadpool_info()
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        result = quiet(cavity, DRIVES, executor=pool, e_ops={"threads": threads})
-        with pytest.raises(fcs.FCSError, match="pickled"):
-            quiet(lambda rate: dot(2 * rate), RATES, executor=pool)
-    single = [fcs.cumulants(cavity(drive), method="direct") for drive in DRIVES]
-    assert result.cumulants == pytest.approx(np.array(single), rel=1e-8)
-    assert result.stats["factorizations"] < len(DRIVES)
-    assert result.expect["threads"].max() <= max(1, os.cpu_count() // 2)
-    assert threadpool_info()[: len(before)] == before
-
-
-def test_slow_points_keep_their_continuation_between_tasks(monkeypatch):
-    monkeypatch.setattr("qutip_fcs._studies.handout._TASK_SECONDS", 0.0)
-    with ThreadPoolExecutor(1) as pool:
-        assert quiet(cavity, DRIVES, executor=pool).stats["factorizations"] < len(DRIVES)
-
-
-def test_an_idle_worker_takes_half_of_a_run(monkeypatch):
-    def uneven(rate):
-        time.sleep(0.1 * (rate > 0.65))
-        return dot(rate)
-
-    monkeypatch.setattr("qutip_fcs._studies.handout._TASK_SECONDS", 0.05)
-    with ThreadPoolExecutor(2) as pool:
-        assert quiet(uneven, RATES, executor=pool).cumulants == pytest.approx(dot_cumulants(RATES))
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_a_dead_worker_is_reported():
-    with (
-        ProcessPoolExecutor(1, get_context("spawn")) as pool,
-        pytest.raises(fcs.FCSError, match="dies"),
-    ):
-        quiet(dot_that_kills, RATES, executor=pool)
-
-
-def test_dask():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        distributed = pytest.importorskip("distributed")
-        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-        with (
-            distributed.LocalCluster(n_workers=2, **local) as cluster,
-            cluster.get_client() as client,
-        ):
-            result = quiet(dot, RATES, executor=client.get_executor())
-    assert result.cumulants == pytest.approx(dot_cumulants(RATES))
-
-
-def test_mpi(tmp_path):
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or shutil.which(
-        "mpiexec"
-    )
-    script = tmp_path / "job.py"
-    script.write_text(
-        "import sys\n"
-        "if __name__ == '__main__':\n"
-        "    from mpi4py.futures import MPIPoolExecutor\n"
-        "    from sweep_models import RATES, dot\n"
-        "    from qutip_fcs import sweep\n"
-        "    with MPIPoolExecutor() as pool:\n"
-        "        sweep(dot, RATES, executor=pool, checkpoint=sys.argv[1])\n"
-    )
-    command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", script, tmp_path / "out"]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
-    subprocess.run(command, env=environment, check=True, timeout=120, stdin=subprocess.DEVNULL)
-    assert fcs.load_sweep(tmp_path / "out").cumulants == pytest.approx(dot_cumulants(RATES))
-
-
-def test_converge_reaches_the_closed_form():
-    result = fcs.converge(gallery.linear_engine, range(4, 40, 4), rtol=1e-6)
-    mean = -2 * 0.35**2 / (4 * 0.35**2 + 1) * 0.45
-    assert abs(result.mean - mean) <= result.error[0] <= 1.1e-6 * abs(mean)
-    assert 8 < result.cutoff < 36
-    assert "at cutoff" in repr(result)
-
-
-def test_converge_says_when_it_does_not():
-    with pytest.raises(fcs.ConvergenceError, match=r"not converged in the cutoff.* at 4"):
-        fcs.converge(gallery.linear_engine, [2, 3, 4])
-
-
-@pytest.mark.parametrize("cutoffs", [[4], [4, 4], [5, 4], [(4, 5), (6, 4)]])
-def test_converge_needs_rising_cutoffs(cutoffs):
-    with pytest.raises(fcs.ModelError, match="`cutoffs`"):
-        fcs.converge(gallery.linear_engine, cutoffs)
 
 
 def test_uncertainty_product_of_the_engine():

@@ -1,98 +1,164 @@
-"""The checkpoint file of a sweep. docs/sweeps.md specifies the format.
+"""Reads the checkpoint file of a sweep. docs/checkpoints.md specifies the format.
 
-A record is appended and flushed to disk before the first line is changed to take it in. So at any
-moment that line describes a whole, checksummed log, and whatever follows it can be ignored.
+The file is a log. Each line has its own checksum, so one that is cut or damaged costs no other.
 """
 
 import json
 import os
 import re
-import sys
-import uuid
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from numbers import Complex, Integral, Real
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import numpy as np
+from typing import Any
 
 from .._errors import FCSError, ModelError
 from .._model.matrices import describe
+from .encoding import decode, encode
+from .points import Point
 
-VERSION = 1
-_FIRST_LINE = "qutip-fcs sweep {:04d} {:016d} {:08x}\n"
-_START = len(_FIRST_LINE.format(0, 0, 0))
-_UNTOUCHED = "It was left untouched. Give another path, or delete it to start again."
+VERSION = 2
+UNTOUCHED = "It was left untouched. Give another path, or delete it to start again."
+_HEADER = re.compile(rb"qutip-fcs sweep (\d{4}) (\d{16}) ([0-9a-f]{8})")
+# A file that lacks less than this, and still ends a line, was edited and not cut.
+_SHORTEST_LINE = len('{"index":0,"failure":""}')
+
+Record = dict[str, Any]
 
 
 class _FileError(FCSError, OSError):
     """The checkpoint cannot be read or written."""
 
 
-def encode(value: Any) -> Any:
-    """Return a value as JSON data. What JSON lacks becomes an object with a single key."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if value is None or isinstance(value, bool | str):
-        return value
-    if isinstance(value, Real):
-        return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, Complex):
-        return {"complex": [float(value.real), float(value.imag)]}
-    if isinstance(value, list | tuple):
-        items = [encode(item) for item in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, Mapping):
-        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
-    raise ModelError(
-        "With a checkpoint, `values` and all names must be numbers, strings, or tuples, lists and "
-        f"dicts of them, got {describe(value)}. Sweep over an index instead."
-    )
+def header(block: bytes = b"") -> bytes:
+    """Return the first line of a file that goes on with this block of version 1 records."""
+    return f"qutip-fcs sweep {VERSION:04d} {len(block):016d} {zlib.crc32(block):08x}".encode()
 
 
-def decode(data: Any) -> Any:
-    if isinstance(data, list):
-        return [decode(item) for item in data]
-    if not isinstance(data, dict):
-        return data
-    ((tag, items),) = data.items()
-    parts = decode(items)
-    return complex(*parts) if tag == "complex" else tuple(parts) if tag == "tuple" else dict(parts)
-
-
-def _line(record: Mapping[str, Any]) -> bytes:
+def line(record: Mapping[str, Any]) -> bytes:
     data = {key: encode(value) for key, value in record.items()}
-    return json.dumps(data, separators=(",", ":")).encode() + b"\n"
+    text = json.dumps(data, separators=(",", ":")).encode()
+    return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
-def _parse(content: bytes, path: Path) -> tuple[list[dict[str, Any]], bytes]:
-    """Return the records, and the bytes that hold them."""
+@dataclass
+class Saved:
+    """What a checkpoint holds. A point goes by its number in the file, which never changes."""
+
+    header: bytes = header()
+    #: That of the latest run. Its ``indices`` give the number of each of its ``values``.
+    description: Record | None = None
+    points: dict[int, Point] = field(default_factory=dict)
+    #: The points that the latest run began, and neither finished nor gave up.
+    running: set[int] = field(default_factory=set)
+    #: How often a process died while it computed each unfinished point, in earlier runs.
+    deaths: Counter[int] = field(default_factory=Counter)
+    #: The hashes of models that differ from the saved ones by rounding alone.
+    confirmed: set[str] = field(default_factory=set)
+    #: The last write of each run, and the run that wrote last.
+    writes: dict[str, int] = field(default_factory=dict)
+    latest: str | None = None
+    #: No point has this number, or a higher one.
+    unused: int = 0
+
+    @property
+    def last_write(self) -> int:
+        return 0 if self.latest is None else self.writes[self.latest]
+
+    def take(self, record: Record) -> None:
+        """Apply a record, unless another run got in first with a write of the same number."""
+        run, write = record.pop("run"), record.pop("write")
+        if run != self.latest:
+            if self.latest is not None and write <= self.last_write:
+                return
+            self.deaths.update(self.running)
+            self.running.clear()
+        self.latest, self.writes[run] = run, write
+        if "values" in record:
+            self.description = {"indices": list(range(len(record["values"])))} | record
+            self.confirmed.update(record.get("confirmed", ()))
+            self.unused = max(self.unused, max(self.description["indices"]) + 1)
+        elif "index" in record:
+            self._take_point(record)
+        else:
+            self.running.update(record.get("started", ()))
+            self.running.difference_update(record.get("stopped", ()))
+
+    def _take_point(self, point: Point) -> None:
+        index = point["index"]
+        self.points[index], self.unused = point, max(self.unused, index + 1)
+        self.running.discard(index)
+        self.deaths[index] = self.deaths[index] + 1 if point.get("fatal") else 0
+
+
+def _record(text: bytes) -> Record:
+    return {key: decode(data) for key, data in json.loads(text).items()}
+
+
+def _damaged(path: Path, how: str) -> ModelError:
+    return ModelError(f"The checkpoint {path} is damaged: {how}. {UNTOUCHED}")
+
+
+def _read_header(content: bytes, path: Path) -> tuple[int, int]:
+    """Return the length and the checksum of the block. The header itself may be cut."""
     start = re.match(rb"qutip-fcs sweep (\d{4}) ", content)
     if start and int(start[1]) > VERSION:
         raise ModelError(
             f"The checkpoint {path} has format version {int(start[1])}, and this release reads "
             f"up to version {VERSION}. It was left untouched. Upgrade qutip-fcs."
         )
-    length = content[21:37]
-    body = content[_START : _START + int(length)] if length.isdigit() else b""
-    if (
-        not body
-        or content[:_START] != _FIRST_LINE.format(VERSION, len(body), zlib.crc32(body)).encode()
+    match = _HEADER.match(content[: len(header())] + header()[len(content) :])
+    if match:
+        return int(match[2]), int(match[3], 16)
+    if start:
+        raise _damaged(path, "its first line is garbled")
+    raise ModelError(f"The checkpoint {path} is not a sweep checkpoint. {UNTOUCHED}")
+
+
+def _read_block(block: bytes, length: int, checksum: int, path: Path) -> tuple[bytes, list[Record]]:
+    """Return the whole lines of a version 1 block, and their records."""
+    missing = length - len(block)
+    wrong = _damaged(path, "its length or checksum is wrong")
+    if (not missing and zlib.crc32(block) != checksum) or (
+        0 < missing < _SHORTEST_LINE and block.endswith(b"\n")
     ):
-        cause = (
-            "is damaged: its length or checksum is wrong" if start else "is not a sweep checkpoint"
-        )
-        raise ModelError(f"The checkpoint {path} {cause}. {_UNTOUCHED}")
-    records = [json.loads(line) for line in body.splitlines()]
-    return [{key: decode(data) for key, data in record.items()} for record in records], body
+        raise wrong
+    *lines, last = block.split(b"\n")
+    try:
+        records = [_record(text) for text in lines]
+    except (ValueError, AttributeError):
+        raise wrong from None
+    try:
+        return block, [*records, _record(last)]
+    except ValueError:
+        return block[: len(block) - len(last)], records
+
+
+def parse(content: bytes, path: Path) -> Saved:
+    # A transfer as text may have changed the line ends.
+    content = content.replace(b"\r\n", b"\n")
+    length, checksum = _read_header(content, path)
+    start = len(header()) + 1
+    block, records = _read_block(content[start : start + length], length, checksum, path)
+    saved = Saved(header(block))
+    for record in records:
+        saved.take(record | {"run": saved.header.decode(), "write": 0})
+    for text in content[start + length :].split(b"\n"):
+        if text[9:] and text[:9] == b"%08x " % zlib.crc32(text[9:]):
+            saved.take(_record(text[9:]))
+    if saved.points and saved.description is None:
+        raise _damaged(path, "the line that lists its values is garbled")
+    return saved
 
 
 @contextmanager
-def _explained(path: Path, doing: str) -> Iterator[None]:
+def explained(path: Path, doing: str) -> Iterator[None]:
     try:
         yield
+    except _FileError:
+        raise
     except OSError as error:
         raise _FileError(
             f"Cannot {doing} the checkpoint {path}: {error.strerror or error}. Any points saved in "
@@ -103,82 +169,11 @@ def _explained(path: Path, doing: str) -> Iterator[None]:
 def as_path(value: Any, name: str) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ModelError(f"`{name}` must be the path of a file, got {describe(value)}.")
-    return Path(value)
+    # `build` may change the working directory.
+    return Path(value).absolute()
 
 
-def read(path: Path) -> list[dict[str, Any]]:
-    """Return the description of the sweep, then its points."""
-    with _explained(path, "read"):
+def read(path: Path) -> Saved:
+    with explained(path, "read"):
         content = path.read_bytes()
-    return _parse(content, path)[0]
-
-
-def different_sweep(path: Path, how: str) -> ModelError:
-    return ModelError(f"The checkpoint {path} is from a different sweep: {how}. {_UNTOUCHED}")
-
-
-def _write(file: BinaryIO, offset: int, data: bytes) -> None:
-    file.seek(offset)
-    while data:
-        data = data[file.write(data) :]
-    os.fsync(file.fileno())
-
-
-def create(path: Path, description: Mapping[str, Any]) -> None:
-    """Start a checkpoint, which appears whole or not at all."""
-    body = _line(description)
-    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    with _explained(path, "write"):
-        try:
-            with draft.open("xb", buffering=0) as file:
-                _write(
-                    file,
-                    0,
-                    _FIRST_LINE.format(VERSION, len(body), zlib.crc32(body)).encode() + body,
-                )
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-def _lock(file: BinaryIO, path: Path) -> None:
-    """Keep a second run out, where the file system can."""
-    if sys.platform != "win32":
-        import fcntl
-
-        with suppress(OSError):
-            try:
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise ModelError(
-                    f"The checkpoint {path} is in use by another process. Wait for it, or give "
-                    "another path."
-                ) from None
-
-
-class Appender:
-    """Adds points to a checkpoint."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        with _explained(path, "write"):
-            self._file = path.open("r+b", buffering=0)
-        try:
-            _lock(self._file, path)
-            body = _parse(self._file.read(), path)[1]
-        except BaseException:
-            self.close()
-            raise
-        self._length, self._checksum = len(body), zlib.crc32(body)
-
-    def add(self, point: Mapping[str, Any]) -> None:
-        line = _line(point)
-        length, checksum = self._length + len(line), zlib.crc32(line, self._checksum)
-        with _explained(self._path, "write"):
-            self._file.truncate(_START + self._length)
-            _write(self._file, _START + self._length, line)
-            _write(self._file, 0, _FIRST_LINE.format(VERSION, length, checksum).encode())
-        self._length, self._checksum = length, checksum
-
-    def close(self) -> None:
-        self._file.close()
+    return parse(content, path)

@@ -1,30 +1,48 @@
-"""A few numbers that tell one model from another, and survive a change of machine.
+"""Tells one model, or one observable, from another.
 
-Checkpoints store them, so their definition is part of the file format.
+A signature survives a change of machine, but misses a change of 1e-12 of an operator's size. A hash
+misses nothing, but changes with rounding. Checkpoints store both, so their definitions are part of
+the file format.
 """
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._model.matrices import Entries
-from .._model.model import Model
+from .._model.matrices import Entries, is_matrix, read
+from .._model.model import Counted, Model
+from .function_hash import function_hash
 
 
 def _signature(matrices: Sequence[Entries], scale: float = 1.0) -> list[float]:
     """Return a size, and a sum of the entries with phases that depend on their places."""
     size, total = 0.0, 0j
-    for rows, columns, values, dimension in matrices:
+    for *index, values, dimension in matrices:
+        rows, columns = np.array(index, np.int64)
         place = (rows * 40503 + columns * 30011 + (rows * columns) % 65521 + dimension) % 65521
         size += float(abs(values).sum())
         total += complex((values * np.exp(1j * place)).sum())
     return [abs(scale) * size, scale * total.real, scale * total.imag]
 
 
-def fingerprint(model: Model, checked: Any) -> list[list[float]]:
+def _hash(matrices: Sequence[Entries], facts: Any) -> str:
+    sizes = [(int(matrix.dimension), len(matrix.values)) for matrix in matrices]
+    digest = hashlib.blake2b(repr((facts, sizes)).encode(), digest_size=8)
+    for matrix in matrices:
+        for array, dtype in zip(matrix[:3], ("<i8", "<i8", "<c16"), strict=True):
+            digest.update(np.ascontiguousarray(array, dtype).data)
+    return digest.hexdigest()
+
+
+def _currents(checked: Any) -> list[list[Counted]]:
+    return list(checked.values()) if isinstance(checked, dict) else [checked]
+
+
+def model_signature(model: Model, checked: Any) -> list[list[float]]:
     signatures = [_signature([matrix]) for matrix in model.matrices()]
-    for current in checked.values() if isinstance(checked, dict) else [checked]:
+    for current in _currents(checked):
         for group in current:
             # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
             jumps = [jump._replace(values=abs(jump.values)) for jump in group.jumps]
@@ -33,5 +51,24 @@ def fingerprint(model: Model, checked: Any) -> list[list[float]]:
     return signatures
 
 
-def same_model(a: list[list[float]], b: list[list[float]]) -> bool:
+def model_hash(model: Model, checked: Any) -> str:
+    currents = _currents(checked)
+    jumps = [jump for current in currents for group in current for jump in group.jumps]
+    counting = [
+        [(len(g.jumps), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
+        for current in currents
+    ]
+    dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
+    return _hash([*model.matrices(), *jumps], (dims, counting))
+
+
+def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:
+    """Return the hash of an observable, and its signature if it is an operator."""
+    if not is_matrix(observable):
+        return {"hash": function_hash(observable), "signature": None}
+    entries = read(observable, f"e_ops[{name!r}]").entries
+    return {"hash": f"operator:{_hash([entries], None)}", "signature": [_signature([entries])]}
+
+
+def same_signature(a: list[list[float]], b: list[list[float]]) -> bool:
     return len(a) == len(b) and bool((abs(np.subtract(a, b)) <= 1e-12 * np.array(a)[:, :1]).all())

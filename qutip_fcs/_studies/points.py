@@ -12,10 +12,12 @@ from .._model.matrices import describe, is_matrix, numeric_array
 from .._model.model import Model
 from .._model.problem import Problem
 from .continuation import Continuation, Request, read_problem
-from .fingerprint import fingerprint
+from .fingerprint import model_hash, model_signature
 
 #: A finished or failed point, in the form that a checkpoint stores.
 Point = dict[str, Any]
+#: Positions in the sweep, each with its value.
+Batch = list[tuple[int, Any]]
 
 
 class Job(NamedTuple):
@@ -24,6 +26,18 @@ class Job(NamedTuple):
     build: Callable[[Any], Problem]
     request: Request
     e_ops: Mapping[Any, Any]
+    #: Whether the points go to a checkpoint, which needs their fingerprints.
+    saved: bool
+
+
+def listing(batch: Batch, most: int = 8) -> str:
+    """Name points, for a message."""
+    shown = ", ".join(
+        f"{index} (at {describe(value.item() if isinstance(value, np.generic) else value)})"
+        for index, value in batch[:most]
+    )
+    more = f" and {len(batch) - most} more" if len(batch) > most else ""
+    return f"point{'s' * (len(batch) > 1)} {shown}{more}"
 
 
 def _observe(name: Any, observable: Any, value: Any, rhoss: qutip.Qobj, model: Model) -> Any:
@@ -48,12 +62,12 @@ def solve_point(job: Job, continuation: Continuation, index: int, value: Any) ->
         try:
             problem = job.build(value)
             model, checked = read_problem(problem)
+            built = time.perf_counter()
             found = continuation.solve(problem, model, checked)
             results = list(found.values()) if isinstance(found, dict) else [found]
             rhoss = results[0].rhoss
-            return {
+            point = {
                 "index": index,
-                "model": fingerprint(model, checked),
                 "currents": list(found) if isinstance(found, dict) else None,
                 "cumulants": np.array([result.values for result in results]).tolist(),
                 "errors": np.array([result.error for result in results]).tolist(),
@@ -61,5 +75,9 @@ def solve_point(job: Job, continuation: Continuation, index: int, value: Any) ->
                 "warnings": [[category.__name__, message] for message, category in caught],
                 "stats": results[-1].stats | {"run time": time.perf_counter() - began},
             }
+            if job.saved:
+                point["model"] = model_signature(model, checked)
+                point |= {"hash": model_hash(model, checked), "build time": built - began}
+            return point
         except Exception as error:
             return {"index": index, "failure": f"{type(error).__name__}: {error}"}

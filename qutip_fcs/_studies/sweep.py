@@ -3,24 +3,30 @@
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import _errors
-from .._errors import FCSError, ModelError, SweepWarning, collected_warnings, warn
+from .._errors import FCSError, ModelError, SweepWarning, warn
 from .._model.matrices import describe, is_matrix
 from .._model.problem import Problem
 from .._options import checked_kind, checked_order, integer, read_options
 from .._progress import bar_class
 from . import checkpoint as files
-from .continuation import Request, read_problem
-from .fingerprint import fingerprint, same_model
-from .handout import count_workers, in_parallel, in_turn
-from .points import Job, Point
+from .checkpoint_writer import Writer
+from .continuation import Request
+from .executors import checked_executor
+from .handout import Dispatcher, Finished, Journal, WorkerDied, in_turn
+from .points import Job, Point, listing
+from .resume import Resumption
 from .sweep_result import Sweep
+
+#: Given positions in the values, the deaths at each and a journal, yields the points.
+Compute = Callable[[list[int], Mapping[int, int], Journal], Finished]
+
+_UNFINISHED = "the last run died while computing it, or is still doing so"
 
 
 def listed(values: Any, name: str, least: int = 1) -> list[Any]:
@@ -56,43 +62,6 @@ def _observables(e_ops: Any) -> dict[Any, Any]:
     return named
 
 
-def _same(a: Any, b: Any) -> bool:
-    """Compare stored values; `logspace` can round differently on another machine."""
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
-        return len(a) == len(b) and all(map(_same, a, b))
-    if isinstance(a, float | complex) and isinstance(b, float | complex):
-        return bool(np.isclose(a, b, rtol=1e-15, atol=0, equal_nan=True))
-    return bool(a == b)
-
-
-def _resume(path: Path, description: dict[str, Any], job: Job, verify: bool) -> dict[int, Point]:
-    """Return the finished points of a checkpoint, having made sure that it is this sweep's."""
-    stored, *records = files.read(path)
-    for key, value in description.items():
-        if not _same(stored[key], files.decode(files.encode(value))):
-            how = f"its `{key}` is {describe(stored[key])}, not {describe(value)}"
-            raise files.different_sweep(path, "its `values` differ" if key == "values" else how)
-    finished = {point["index"]: point for point in records if "failure" not in point}
-    indices = sorted(finished)
-    for index in indices if verify else indices[len(indices) // 2 :][:1]:
-        try:
-            with collected_warnings():
-                model, checked = read_problem(job.build(description["values"][index]))
-        except Exception as error:
-            if verify:
-                raise FCSError(f"`build` failed for saved point {index}: {error}") from error
-            continue
-        names = list(checked) if isinstance(checked, dict) else None
-        point = finished[index]
-        if names != point["currents"] or not same_model(
-            point["model"], fingerprint(model, checked)
-        ):
-            raise files.different_sweep(path, f"`build` now gives another problem at point {index}")
-    return finished
-
-
 def _report(points: dict[int, Point], result: Sweep) -> None:
     """Repeat the points' warnings here, where the user's filters apply."""
     by_category: dict[str, list[tuple[int, str]]] = {}
@@ -107,11 +76,48 @@ def _report(points: dict[int, Point], result: Sweep) -> None:
         )
     if result.failures:
         index, cause = next(iter(result.failures.items()))
+        fatal = [(k, result.values[k]) for k, point in sorted(points.items()) if "fatal" in point]
         warn(
             f"{len(result.failures)} of {len(result)} points failed, and are NaN; see `.failures`. "
-            f"The first, at {describe(result.values[index])}, raised {cause}",
+            f"The first is {listing([(index, result.values[index])])}: {cause}"
+            + (f". A process may have been killed by {listing(fatal)}." if fatal else ""),
             SweepWarning,
         )
+
+
+def _all_of(compute: Compute, positions: list[int]) -> dict[int, Point]:
+    return {point["index"]: point for part in compute(positions, {}, Journal()) for point in part}
+
+
+def _with_checkpoint(
+    path: Path, description: dict[str, Any], job: Job, compute: Compute, verify: bool
+) -> dict[int, Point]:
+    saved = files.read(path) if path.exists() else files.Saved()
+    resumed = Resumption(path, saved, description, job)
+    points, again = dict(resumed.finished), partial(_all_of, compute)
+    todo = [k for k in range(len(description["values"])) if k not in points]
+    if not todo:
+        if resumed.check(again, verify=verify) or resumed.rearranged:
+            # The numbers are right whether or not this is recorded, and the file may be read-only.
+            with suppress(FCSError), closing(Writer(path, saved)) as writer:
+                writer.begin(resumed.description)
+        return points
+    with closing(Writer(path, saved)) as writer:
+        resumed.check(again, verify=verify)
+        writer.begin(resumed.description)
+        journal = Journal(writer.started, writer.stopped)
+        try:
+            with closing(compute(todo, resumed.deaths, journal)) as finishing:
+                for finished in finishing:
+                    writer.add(finished)
+                    points |= {point["index"]: point for point in finished}
+        except BaseException as error:
+            if not isinstance(error, WorkerDied):
+                with suppress(FCSError):
+                    writer.interrupted()
+            raise
+        writer.finish()
+    return points
 
 
 def sweep(
@@ -148,13 +154,14 @@ def sweep(
     executor : concurrent.futures.Executor, optional
         Computes runs of neighbouring points in parallel.
     workers : int, optional
-        How many runs to keep going. The default asks the executor.
+        How many runs to keep going. The default follows the executor, as workers come and go.
     checkpoint : path, optional
         A file in which each point is saved as it finishes. A rerun computes only the missing
-        and failed ones, and `load_sweep` reads it without `build`.
+        and failed ones, and may add `values`. `load_sweep` reads it without `build`.
     verify : bool
-        On a rerun, one saved point is built again to check that the model is the same. If true,
-        all are.
+        On a rerun, saved points are built again to check that the model is the same: all that
+        are quick to build, and a spread of the others. If true, all are, and functions in `e_ops`
+        are checked on some points even if they look unchanged.
     progress_bar : str or bool
         As in QuTiP: ``"text"``, ``"enhanced"``, ``"tqdm"``, ``"html"``, or False.
 
@@ -165,7 +172,7 @@ def sweep(
     Warns
     -----
     SweepWarning
-        If points fail. They are NaN, and the others go on.
+        If points fail or kill their worker. They are NaN, and the others go on.
 
     Examples
     --------
@@ -181,37 +188,29 @@ def sweep(
     values, make_bar = listed(values, "values"), bar_class(progress_bar)
     rtol = read_options(method, options)[0].rtol
     request = Request(checked_order(order), checked_kind(kind), method, dict(options or {}))
-    job = Job(build, request, _observables(e_ops))
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor()  # type: ignore[union-attr]
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ModelError(
-            f"`executor` must be a concurrent.futures executor, got {describe(executor)}."
-        )
+    job = Job(build, request, _observables(e_ops), checkpoint is not None)
+    executor = checked_executor(executor)
     workers = None if workers is None else integer(workers, "workers")
     description = {"values": values, "order": request.order, "kind": kind, "rtol": rtol}
     description["e_ops"] = list(job.e_ops)
 
-    points: dict[int, Point] = {}
-    path = None if checkpoint is None else files.as_path(checkpoint, "checkpoint")
-    if path and path.exists() and path.stat().st_size:
-        points = _resume(path, description, job, verify)
-    elif path:
-        files.create(path, description)
-    if todo := [(index, value) for index, value in enumerate(values) if index not in points]:
-        with ExitStack() as stack:
-            appender = stack.enter_context(closing(files.Appender(path))) if path else None
-            if executor is None:
-                finishing = in_turn(job, todo)
-            else:
-                finishing = in_parallel(job, todo, executor, workers or count_workers(executor))
-            bar = make_bar(len(todo))
-            for point in stack.enter_context(closing(finishing)):
-                points[point["index"]] = point
-                if appender:
-                    appender.add(point)
-                bar.update()
+    with closing(Dispatcher(job, executor, workers)) as dispatcher:
+
+        def compute(positions: list[int], deaths: Mapping[int, int], journal: Journal) -> Finished:
+            todo, bar = [(k, values[k]) for k in positions], make_bar(len(positions))
+            run = partial(in_turn, job) if executor is None else dispatcher.compute
+            with closing(run(todo, deaths, journal)) as finishing:
+                for finished in finishing:
+                    yield finished
+                    for _ in finished:
+                        bar.update()
             bar.finished()
+
+        if checkpoint is None:
+            points = _all_of(compute, list(range(len(values))))
+        else:
+            path = files.as_path(checkpoint, "checkpoint")
+            points = _with_checkpoint(path, description, job, compute, verify)
     result = Sweep(description, points, time.perf_counter() - began)
     _report(points, result)
     return result
@@ -244,8 +243,14 @@ def load_sweep(path: Any) -> Sweep:
     ...     fcs.load_sweep(path).values.tolist()
     [2, 3]
     """
-    description, *records = files.read(files.as_path(path, "path"))
-    points = {point["index"]: point for point in records}
+    saved = files.read(path := files.as_path(path, "path"))
+    if (description := saved.description) is None:
+        raise ModelError(
+            f"The checkpoint {path} holds no points: it is empty, or cut before the end of its "
+            "list of values. Run the sweep again."
+        )
+    stored = saved.points | {k: {"failure": _UNFINISHED, "fatal": True} for k in saved.running}
+    points = {k: stored[index] for k, index in enumerate(description["indices"]) if index in stored}
     result = Sweep(description, points, None)
     _report(points, result)
     return result

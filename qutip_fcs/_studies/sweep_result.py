@@ -73,7 +73,7 @@ class Sweep:
         self.values: Any = (
             np.array(values) if all(isinstance(v, Number) for v in values) else values
         )
-        missing = {"failure": "nothing: it has not been computed yet"}
+        missing = {"failure": "it has not been computed yet"}
         ordered = [points.get(index, missing) for index in range(len(values))]
         self.failures = {
             k: point["failure"] for k, point in enumerate(ordered) if "failure" in point
