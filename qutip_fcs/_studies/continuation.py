@@ -91,6 +91,12 @@ class Continuation:
         self._review(prepared, offered=offered)
         return result
 
+    def at_order(self, checked: Any, order: int) -> Any:
+        """Return ordinary cumulants of the problem that was solved last, to another order."""
+        assert self._last is not None
+        with _memory.explained():
+            return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())
+
     def _hand_over(self, prepared: Prepared) -> bool:
         """Pass on what is worth it, and let go of the rest. Return whether an inverse went."""
         old, self._last = self._last, None

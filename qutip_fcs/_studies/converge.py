@@ -1,31 +1,118 @@
 """Raises a cutoff until the cumulants stop changing."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceError, ModelError, TruncationWarning, collected_warnings, warn
+from .._errors import (
+    ConvergenceError,
+    FCSError,
+    ModelError,
+    TruncationWarning,
+    collected_warnings,
+    warn,
+)
 from .._heom import heom_cumulants
 from .._options import checked_kind, checked_order, number, read_options
 from .._results import Cumulants
+from .._typing import Array
 from .continuation import Continuation, Request, read_problem
+from .extrapolation import Cutoffs, Remainder, remainder
 from .sweep import checked_build, listed
 
+# The mean of a bistable model settles on the dim state before the bright one fits. Cumulants up to
+# this order show that early, by changes that grow and are at least this share of their size.
+_WATCHED_ORDER, _NOTICEABLE = 3, 1e-3
+_BISTABLE = (
+    "The third cumulant changes faster and faster with the cutoff, as when the bright state of a "
+    "bistable model lies beyond it. The result may be that of the dim state alone."
+)
 
-def _change(new: Cumulants, old: Cumulants) -> float:
-    """Return the largest relative change that the solver's errors do not account for."""
-    excess = np.maximum(abs(new.values - old.values) - new.error - old.error, 0)
-    return float((excess / np.maximum(abs(new.values), 1e-300)).max())
+
+class _Series:
+    """The cumulants of all the currents at each cutoff so far, side by side."""
+
+    def __init__(self, cutoffs: Cutoffs) -> None:
+        self._cutoffs = cutoffs
+        self._names: list[Any] = []
+        self._values: list[Array] = []
+        self._errors: list[Array] = []
+
+    def add(self, results: dict[Any, Cumulants]) -> None:
+        self._names = self._names or list(results)
+        if results.keys() != set(self._names):
+            raise ModelError(
+                f"`build` must give the same currents at every cutoff, got {self._names} and "
+                f"then {list(results)}."
+            )
+        ordered = [results[name] for name in self._names]
+        self._values.append(np.concatenate([result.values for result in ordered]))
+        errors = [result.stats.get("solve error", result.error) for result in ordered]
+        self._errors.append(np.concatenate(errors))
+
+    def remainder(self) -> Remainder:
+        return remainder(self._cutoffs, np.array(self._values), np.array(self._errors))
+
+    def runs_away(self, cutoffs: int) -> bool:
+        """Tell whether the changes grow, if there are cumulants at this many cutoffs."""
+        complete = len(self._values) == cutoffs
+        return complete and self.relative(self.remainder().growing) > _NOTICEABLE
+
+    def relative(self, error: Array) -> float:
+        return float((error / np.maximum(abs(self._values[-1]), 1e-300)).max())
+
+    def last_change(self) -> float:
+        """Return the largest relative change that the solves' errors do not account for."""
+        change = abs(self._values[-1] - self._values[-2])
+        return self.relative(np.maximum(change - self._errors[-1] - self._errors[-2], 0))
+
+    def widened(self, results: dict[Any, Cumulants], error: Array, cutoff: Any) -> dict[Any, Any]:
+        """Return copies of the last results, with the truncation error added."""
+        copies = {name: copy(results[name]) for name in self._names}
+        for result in copies.values():
+            result.error, result.cutoff = result.error + error[: len(result)], cutoff
+            error = error[len(result) :]
+        return copies
 
 
-def _check_rising(cutoffs: list[Any]) -> None:
-    try:
-        steps = np.diff(np.array(cutoffs, float).reshape(len(cutoffs), -1), axis=0)
-    except (TypeError, ValueError):
-        return
-    if (steps < 0).any() or not steps.any(axis=1).all():
-        raise ModelError(f"`cutoffs` must rise from each to the next, got {cutoffs}.")
+def _named(found: Any) -> dict[Any, Cumulants]:
+    return found if isinstance(found, dict) else {None: found}
+
+
+def _solved(found: Any, continuation: Continuation, request: Request, bath: Any) -> tuple[Any, Any]:
+    """Return the cumulants that were asked for, and higher ones to watch, if any."""
+    if hasattr(found, "ados"):
+        if request.kind != "ordinary":
+            raise ModelError(f'`kind` must be "ordinary" for a hierarchy, got {request.kind!r}.')
+        order, _, method, options = request
+        return heom_cumulants(found, bath=bath, order=order, method=method, options=options), None
+    if isinstance(found, Cumulants | dict):
+        return found, None
+    model, checked = read_problem(found)
+    asked, higher = continuation.solve(found, model, checked), None
+    if request.order < _WATCHED_ORDER:
+        with collected_warnings(), suppress(FCSError):
+            higher = continuation.at_order(checked, _WATCHED_ORDER)
+    return asked, higher
+
+
+def _warn_of_last_cutoff(cutoff: Any, left: Remainder, relative: float, rtol: float) -> None:
+    if not left.spaced:
+        warn(
+            "The `cutoffs` are too close together to show convergence: the next few levels can be "
+            "empty while later ones matter. Let them grow by a factor, such as 1.5.",
+            TruncationWarning,
+        )
+    elif relative > rtol:
+        warn(
+            f"At the last cutoff, {cutoff}, the cumulants change by less than `rtol` = {rtol:g}, "
+            f"but may still be {relative:.1e} from their limit. `.error` includes that. Add larger "
+            "`cutoffs`.",
+            TruncationWarning,
+        )
 
 
 def converge(
@@ -39,10 +126,10 @@ def converge(
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Raise a cutoff until the cumulants themselves stop changing.
+    """Raise a cutoff until the cumulants are within `rtol` of their limit.
 
-    Two cutoffs can agree and both be too low, if they are close, or if both cut off the bright
-    state of a bistable model. Let them grow by a good factor, from a physical estimate.
+    The distance to the limit is extrapolated from the trend. Cutoffs can agree and all be too low,
+    if they cut off the bright state of a bistable model, so start from a physical estimate.
 
     Parameters
     ----------
@@ -55,13 +142,19 @@ def converge(
     bath : tag, optional
         What to count if `build` returns an ``HEOMSolver``, as in `heom_cumulants`.
     rtol : float
-        The largest relative change of any cumulant, from one cutoff to the next.
+        The largest relative error that the cutoff may leave in any cumulant.
 
     Returns
     -------
     Cumulants, or a dict of them for named currents
-        Those at the first cutoff that agrees with the one before, which is in ``.cutoff``. Their
-        ``error`` includes that last change.
+        Those at the first cutoff that is high enough, which is in ``.cutoff``. Their ``error``
+        includes what it leaves out, and is at least the last change.
+
+    Warns
+    -----
+    TruncationWarning
+        If the last two cutoffs agree, but are too close, or converge too slowly, to show that
+        `rtol` is met.
 
     Raises
     ------
@@ -77,37 +170,39 @@ def converge(
     """
     checked_build(build)
     cutoffs, rtol = listed(cutoffs, "cutoffs", 2), number(rtol, "rtol", below=1)
-    _check_rising(cutoffs)
+    scale = Cutoffs(cutoffs)
+    if (scale.steps < 0).any() or not scale.steps.any(axis=1).all():
+        raise ModelError(f"`cutoffs` must rise from each to the next, got {cutoffs}.")
     order, solving = checked_order(order), read_options(method, options)[0].rtol
     inner = {**(options or {}), "rtol": min(solving, max(rtol / 100, 1e-13))}
-    continuation = Continuation(Request(order, checked_kind(kind), method, inner))
-    previous: dict[Any, Cumulants] = {}
-    history = []
-    for cutoff in cutoffs:
+    request = Request(order, checked_kind(kind), method, inner)
+    continuation, history = Continuation(request), []
+    series, watched = _Series(scale), _Series(scale)
+    for step, cutoff in enumerate(cutoffs):
         # Warnings about cutoffs that are then left behind would only mislead.
         with collected_warnings() as caught:
-            found = build(cutoff)
-            if hasattr(found, "ados"):
-                if kind != "ordinary":
-                    raise ModelError(f'`kind` must be "ordinary" for a hierarchy, got {kind!r}.')
-                found = heom_cumulants(found, bath=bath, order=order, method=method, options=inner)
-            elif not isinstance(found, Cumulants | dict):
-                found = continuation.solve(found, *read_problem(found))
-        results = found if isinstance(found, dict) else {None: found}
-        if previous:
-            change = max(_change(result, previous[name]) for name, result in results.items())
-            # Two depths of a hierarchy can agree while both are too shallow.
-            shallow = any(category is TruncationWarning for _, category in caught)
-            if change <= rtol and not shallow:
-                for name, result in results.items():
-                    result.error = result.error + abs(result.values - previous[name].values)
-                    result.cutoff = cutoff
-                for warning in caught:
-                    warn(*warning)
-                return found
-            history.append(f"{change:.1e} at {cutoff}" + " (too shallow)" * shallow)
-        previous = results
+            found, higher = _solved(build(cutoff), continuation, request, bath)
+        series.add(_named(found))
+        if higher is not None:
+            watched.add(_named(higher))
+        if not step:
+            continue
+        left, change = series.remainder(), series.last_change()
+        relative = series.relative(np.where(left.at_rest, 0, left.error))
+        # Two hierarchies can agree while both are too shallow, or have too few exponents.
+        objections = [message for message, category in caught if category is TruncationWarning]
+        objections += [_BISTABLE] * watched.runs_away(step + 1)
+        history.append(f"{change:.1e} at {cutoff}")
+        at_the_end = step == len(cutoffs) - 1 and change <= rtol and relative < 1
+        if not objections and (at_the_end or (left.trusted and relative <= rtol)):
+            for warning in caught:
+                warn(*warning)
+            _warn_of_last_cutoff(cutoff, left, relative, rtol)
+            widened = series.widened(_named(found), left.error, cutoff)
+            return widened if isinstance(found, dict) else widened[None]
+    trend = f" By their trend, {relative:.1e} is left." if relative < 1 else ""
     raise ConvergenceError(
         f"The cumulants have not converged in the cutoff: their relative change was "
-        f"{', '.join(history[-5:])}, and `rtol` is {rtol:g}. Add larger `cutoffs`."
+        f"{', '.join(history[-5:])}, and `rtol` is {rtol:g}.{trend} Add larger `cutoffs`."
+        + "".join(f" {message}" for message in objections[:1])
     )
