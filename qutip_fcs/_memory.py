@@ -1,5 +1,6 @@
 """How much memory is left, and refusing work that would not fit in it."""
 
+import gc
 import math
 import sys
 from collections.abc import Iterator
@@ -68,6 +69,9 @@ def fits(size: float) -> bool:
 
 def require(size: float, what: str, remedy: str = "") -> None:
     """Raise `ResourceError` unless `size` more bytes can be allocated for `what`."""
+    if fits(size):
+        return
+    gc.collect()  # an earlier solver may still hold memory through a reference cycle
     if not fits(size):
         raise ResourceError(
             f"Not enough memory: {what} needs about {size / 1e9:,.2f} GB, and "

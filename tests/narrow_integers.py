@@ -1,7 +1,7 @@
 """Gives the package the default integer of NumPy 1 on Windows, which has 32 bits.
 
-Arrays made from Python's integers get that type, and so does ``astype(int)``. Sums of 32-bit or
-boolean arrays, which are widened here and not there, are beyond this simulation.
+Arrays made from Python's integers get that type, and so does ``astype(int)``. Sums, and arithmetic
+with a list, give 64 bits here and not there: they are beyond this simulation.
 """
 
 import sys

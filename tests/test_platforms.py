@@ -52,7 +52,7 @@ class TestNarrowIntegers:
 
     @pytest.mark.parametrize("ready_made", [False, True])
     def test_large_deviations_that_need_rescaling(self, ready_made):
-        H, *c_ops = map(qutip.Qobj, dot_at_the_end_of(2))
+        H, *c_ops = (qutip.Qobj(matrix.toarray()) for matrix in dot_at_the_end_of(2))
         solver = fcs.FCSSolver(*([qutip.liouvillian(H, c_ops)] if ready_made else [H, c_ops]))
         expected = (0.2**2 + 0.05 * np.exp(100)) ** 0.5 - 0.3
         assert solver.scgf(c_ops[0], [100]) == pytest.approx([expected])

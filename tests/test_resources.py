@@ -1,10 +1,11 @@
 """Jobs that are too large are refused, and long ones can be stopped."""
 
+import gc
 import signal
 import subprocess
 import sys
 import tracemalloc
-from importlib.util import find_spec
+import weakref
 from types import SimpleNamespace
 
 import psutil
@@ -13,16 +14,15 @@ import pytest
 from qutip_fcs import FCSSolver, ModelError, ResourceError, _memory, cumulants, gallery
 
 CAPPED = """
-import resource, sys
+import resource
 from qutip_fcs import ResourceError, cumulants, gallery
 cumulants(gallery.jaynes_cummings(20))
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 400_000_000,) * 2)
-for method in sys.argv[2:]:
-    try:
-        cumulants(gallery.jaynes_cummings(int(sys.argv[1])), method=method)
-    except ResourceError as error:
-        print(error)
+try:
+    cumulants(gallery.jaynes_cummings(500))
+except ResourceError as error:
+    print(error)
 print(cumulants(gallery.quantum_dot()).mean)
 """
 
@@ -49,11 +49,9 @@ def test_the_order_has_a_limit():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space through /proc")
 def test_a_memory_cap_is_respected():
-    methods = ["auto", "direct", "ilu", "no-jump"] + ["amg"] * bool(find_spec("pyamg"))
-    output = subprocess.check_output([sys.executable, "-c", CAPPED, "500", *methods], text=True)
-    *refusals, mean = output.splitlines()
-    assert len(refusals) == len(methods)
-    assert all("needs about" in line for line in refusals), refusals
+    output = subprocess.check_output([sys.executable, "-c", CAPPED], text=True)
+    refusal, mean = output.splitlines()
+    assert "needs about" in refusal
     assert float(mean) == pytest.approx(1 / 12)
 
 
@@ -69,6 +67,23 @@ def test_only_free_memory_counts(platform, monkeypatch):
     monkeypatch.setitem(sys.modules, "resource", None)
     with pytest.raises(ResourceError, match=r"0\.02 GB are available"):
         cumulants(gallery.jaynes_cummings(200))
+
+
+def test_each_back_end_asks_before_it_allocates(method, monkeypatch):
+    with_free_memory(monkeypatch, "darwin", 2e7)
+    # The sector itself is small enough.
+    with pytest.raises(ResourceError, match=r"memory: (?!a sector).* needs about"):
+        cumulants(gallery.jaynes_cummings(160), method=method)
+
+
+def test_garbage_is_no_cause_for_a_refusal(monkeypatch):
+    solver = FCSSolver(gallery.quantum_dot())
+    solver.cycle, held = solver, weakref.ref(solver)
+    monkeypatch.setattr(_memory, "available", lambda: 1e9 if held() is None else 0)
+    gc.collect()  # now only a full collection reaches it
+    del solver
+    _memory.require(1e8, "the next solver")
+    assert held() is None
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Linux's limits need the module resource")
