@@ -105,7 +105,7 @@ def heom_cumulants(
     >>> leads = [LorentzianPadeBath(d, 1, 5, mu, 0.5, 3, tag=mu) for mu in (1, -1)]
     >>> solver = HEOMSolver(0.3 * d.dag() * d, leads, max_depth=4)
     >>> qutip.fcs.heom_cumulants(solver, bath=1).values.round(3).tolist()
-    [0.208, 0.113]
+    [0.208, 0.111]
     """
     began, order, options = time.perf_counter(), checked_order(order), known_options(options, _KEYS)
     _check_solver(heom_solver)

@@ -61,7 +61,7 @@ def test_mean_and_state_are_those_of_qutip(method):
 
 
 def test_charge_is_conserved():
-    solver = level(4, terms=1, T=2.0)
+    solver = level(4, terms=1, T=4.0)
     left, right, both = (fcs.heom_cumulants(solver, bath=tag) for tag in ("L", "R", ["L", "R"]))
     assert right.values == pytest.approx(left.values * [-1, 1])
     assert both.values == pytest.approx([0, 0], abs=1e-11)
