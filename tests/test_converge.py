@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import qutip
+from qutip.solver.heom import DrudeLorentzBath, HEOMSolver
 from scipy.special import polygamma
 
 import qutip_fcs as fcs
@@ -108,6 +109,17 @@ def test_the_mean_does_not_settle_on_a_dim_state():
     assert abs(result.mean - qutip.expect(qutip.num(60), state)) <= result.error[0]
     with pytest.raises(fcs.ConvergenceError, match="bright state"):
         fcs.converge(kerr, range(10, 23, 3), order=1, rtol=1e-2)
+
+
+def test_raising_only_the_depth_passes_on_the_warning_about_exponents():
+    sx = qutip.sigmax()
+    baths = [DrudeLorentzBath(sx, 0.002, 1.0, T, 1, tag=T) for T in (1.0, 0.6)]
+
+    def build(depth):
+        return HEOMSolver(0.5 * qutip.sigmaz(), baths, depth)
+
+    with pytest.warns(fcs.TruncationWarning, match="exponents"):
+        assert fcs.converge(build, range(2, 30), bath=1.0, order=1, rtol=1e-3).cutoff < 8
 
 
 def test_finished_cumulants_are_not_changed():

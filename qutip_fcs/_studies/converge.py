@@ -181,19 +181,21 @@ def converge(
     for step, cutoff in enumerate(cutoffs):
         # Warnings about cutoffs that are then left behind would only mislead.
         with collected_warnings() as caught:
-            found, higher = _solved(build(cutoff), continuation, request, bath)
+            found, higher = _solved(problem := build(cutoff), continuation, request, bath)
         series.add(_named(found))
         if higher is not None:
             watched.add(_named(higher))
         if not step:
             continue
-        left, change = series.remainder(), series.last_change()
+        left, change, is_last = series.remainder(), series.last_change(), step == len(cutoffs) - 1
         relative = series.relative(np.where(left.at_rest, 0, left.error))
-        # Two hierarchies can agree while both are too shallow, or have too few exponents.
         objections = [message for message, category in caught if category is TruncationWarning]
+        if hasattr(problem, "ados") and (is_last or scale.has_one_part):
+            # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
+            objections = objections if change > rtol else []
         objections += [_BISTABLE] * watched.runs_away(step + 1)
         history.append(f"{change:.1e} at {cutoff}")
-        at_the_end = step == len(cutoffs) - 1 and change <= rtol and relative < 1
+        at_the_end = is_last and change <= rtol and relative < 1
         if not objections and (at_the_end or (left.trusted and relative <= rtol)):
             for warning in caught:
                 warn(*warning)

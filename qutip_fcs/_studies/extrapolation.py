@@ -45,6 +45,8 @@ class Cutoffs:
         self.steps = np.diff(table, axis=0)
         self._whole = bool((table == np.rint(table)).all())
         table = table[:, self.steps.any(axis=0)]
+        #: Whether only one number rises, even if the cutoffs are tuples.
+        self.has_one_part = table.shape[1] == 1
         self._table = table + np.where(table[0] > 0, 0, 1 - table[0])
 
     def growth(self, low: int, high: int) -> float:
