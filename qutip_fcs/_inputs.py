@@ -110,7 +110,7 @@ def _stored_matrix(matrix: Entries) -> dict[str, Any]:
 
 def _matrix(stored: dict[str, Any]) -> Entries:
     # Out-of-band pickling gives read-only arrays, for which the kernels would compile again.
-    arrays = (np.require(stored[key], requirements="CW") for key in ("rows", "columns", "values"))
+    arrays = (np.require(stored[key], None, ["C", "W"]) for key in ("rows", "columns", "values"))
     rows, columns, values = arrays
     return Entries(rows, columns, values, stored["size"])
 

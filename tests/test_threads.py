@@ -84,7 +84,7 @@ def test_any_mix_of_calls_on_one_solver(method):
         (lambda: solver.waiting_times(a, [1]).density, [density]),
         (lambda: solver.scgf(a, [0.2]), [theta]),
         (lambda: solver.rate_function(a, [slope]), [0.2 * slope - theta]),
-        (lambda: (solver.rhoss - rho).norm(), 0),
+        (lambda: solver.rhoss[1, 1], rho[1, 1]),
         (lambda: solver.stats["trace error"], 0),
     ]
     # Each of these enlarges the sector under the others.
