@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qutip_fcs as fcs
 from qutip_fcs._model.integration import integrate, integrators
+from qutip_fcs._model.matrices import read
 from qutip_fcs._model.model import Restriction
 from qutip_fcs._model.pulses import Segment
 from qutip_fcs._statistics import transient
@@ -225,6 +226,15 @@ def test_threads_share_one_time_dependent_operator():
 
     found = [result.values[1, 0] for result in together(partial(count, 1), partial(count, 2))]
     assert found == pytest.approx(-np.expm1([-1.5, -4]), rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["csr", "dia"])
+def test_threads_read_one_large_operator(dtype):
+    """A failure may be a crash: QuTiP's `as_scipy` can free the operator twice."""
+    for _ in range(300):
+        a = qutip.destroy(200, dtype=dtype).copy()
+        for operand in together(*[partial(read, a, "a")] * 3):
+            assert np.array_equal(operand.entries.values, np.sqrt(np.arange(1, 200)))
 
 
 def process_state():

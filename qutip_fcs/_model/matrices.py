@@ -108,10 +108,11 @@ def is_matrix(value: Any) -> bool:
 
 
 def qobj_matrix(qobj: qutip.Qobj) -> Any:
-    """Return the data as a NumPy or SciPy matrix, which may share memory with it."""
+    """Return the data as a NumPy or SciPy matrix of its own."""
     data = qobj.data
     if isinstance(data, qutip.data.CSR | qutip.data.Dia) and qobj.shape[0] > SMALL:
-        return data.as_scipy()
+        # Two threads that take the first SciPy view of the same data would both free its memory.
+        return data.copy().as_scipy()
     return data.to_array()
 
 
