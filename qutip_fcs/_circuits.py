@@ -11,7 +11,7 @@ from ._driven import distribution_with_cumulants
 from ._driven_results import CircuitEvents
 from ._errors import ModelError
 from ._model.matrices import describe, read
-from ._model.varying import core_settings
+from ._model.overrides import core_settings
 from ._options import checked_order, integer, one_of
 from ._typing import Array
 

@@ -13,8 +13,6 @@ from .._typing import Array
 from .matrices import describe, qobj_matrix, read
 from .overrides import core_settings
 
-__all__ = ["as_sparse", "core_settings", "read_varying"]
-
 # To compile a string, QuTiP changes the working directory and `sys.argv`, and then restores them.
 _compiler = ForkSafeLock()
 

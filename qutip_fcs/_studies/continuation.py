@@ -1,5 +1,6 @@
 """Solves a series of nearby problems, each starting from what the one before left."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -45,7 +46,7 @@ def read_problem(problem: Any) -> tuple[Model, Any]:
 
 def _levels(model: Model) -> list[int] | None:
     dims = [model.dimension] if model.space is None else model.space.as_list()
-    return dims if np.prod(dims) == model.dimension else None
+    return dims if math.prod(dims) == model.dimension else None
 
 
 def _carried_state(old: Prepared, model: Model) -> Any:

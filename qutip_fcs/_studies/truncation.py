@@ -142,7 +142,10 @@ def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
         if _decays_as_ladder(model.liouvillian, levels):
             return True
         operators, d = [model.liouvillian], model.dimension
-        levels, others = np.tile(levels, d), (np.arange(d)[:, None] * d + others).ravel()
+        levels, others = (
+            np.tile(levels, d),
+            (np.arange(d, dtype=np.int64)[:, None] * d + others).ravel(),
+        )
     tests = _acts_as_ladder, _acts_through_quadrature
     return any(test(operator, levels, others) for test in tests for operator in operators)
 
