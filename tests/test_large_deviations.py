@@ -277,3 +277,11 @@ def test_counts_that_leave_the_state_alone_beside_a_very_slow_switch(slow):
     rates = np.array([1, 3])
     poisson = j * np.log(j / rates) - j + rates
     assert_within(solver.rate_function(emitted, j, return_error=True), poisson)
+
+
+def test_a_current_a_few_roundings_from_the_mean_does_not_warn(method):
+    dot, offsets = gallery.quantum_dot(), np.array([-3e-15, 1e-15, 1e-14]) / 12
+    solver = FCSSolver(dot, method=method)
+    values, errors = solver.rate_function(dot.current, 1 / 12 + offsets, return_error=True)
+    assert (abs(values - offsets**2 / (2 * 13 / 216)) <= 10 * errors).all()
+    assert (errors < 1e-27).all()

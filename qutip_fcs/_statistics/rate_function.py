@@ -134,7 +134,10 @@ class _Legendre:
         return best.s + direction * min(distance, (tried + span) / 2)
 
     def _rate(self, best: _Trial, gap: float) -> _Rate:
-        size = max(best.value, _CANCELLING * abs(best.s * self._j))
+        # A few roundings from the mean, no field beats s = 0. The noise then tells the true one.
+        noise = self._theta.noise
+        s = best.s or (min(self._offset / noise, self._unit) if noise > 0 else 0.0)
+        size = max(best.value, _CANCELLING * abs(s * self._j))
         error = best.error + best.input_error
         zero = self._near_mean and best.value <= error
         return _Rate(best.value, gap + error, math.inf if zero else size)
