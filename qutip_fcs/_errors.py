@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Self
 
 
 class FCSError(Exception):
@@ -73,6 +74,10 @@ class ResourceError(FCSError, MemoryError):
     ...     print(str(error).split(":")[0])
     Not enough memory
     """
+
+    def __new__(cls, *arguments: object) -> Self:
+        """Dask unpickles errors through this, and `MemoryError`'s own refuses such a subclass."""
+        return Exception.__new__(cls, *arguments)
 
 
 class AccuracyWarning(UserWarning):

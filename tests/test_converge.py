@@ -111,6 +111,19 @@ def test_the_mean_does_not_settle_on_a_dim_state():
         fcs.converge(kerr, range(10, 23, 3), order=1, rtol=1e-2)
 
 
+@pytest.mark.parametrize("cutoffs", [[4, 8, 16, 32, 64], range(4, 60, 2)])
+def test_a_turning_point_is_not_taken_for_the_limit(cutoffs):
+    def build(levels):
+        a, n = qutip.destroy(levels), qutip.num(levels)
+        return fcs.Problem(-2 * n + 0.1 * n * (n - 1) + 1.5 * (a + a.dag()), [a], current=a)
+
+    result, limit = (
+        fcs.converge(build, cutoffs, order=3, rtol=1e-2),
+        fcs.cumulants(build(45), order=3),
+    )
+    assert (abs(result.values - limit.values) <= result.error + limit.error).all()
+
+
 def test_raising_only_the_depth_passes_on_the_warning_about_exponents():
     sx = qutip.sigmax()
     baths = [DrudeLorentzBath(sx, 0.002, 1.0, T, 1, tag=T) for T in (1.0, 0.6)]

@@ -242,6 +242,18 @@ def test_dask_names_a_point_that_kills_its_worker(distributed):
     assert result.cumulants[1:] == pytest.approx(dot_cumulants(RATES[KILLER + 1 :]))
 
 
+def test_a_local_cluster_gets_back_the_workers_that_it_dropped(distributed):
+    with (
+        distributed.LocalCluster(
+            n_workers=1, processes=False, protocol="tcp://", **LOCAL
+        ) as cluster,
+        cluster.get_client() as client,
+    ):
+        # As Dask does with a worker that is still missing a while after it died.
+        cluster.sync(cluster.workers.pop(0).close)
+        assert quiet(dot, RATES, executor=client).cumulants == pytest.approx(dot_cumulants(RATES))
+
+
 def test_mpi(tmp_path):
     pytest.importorskip("mpi4py")
     beside_python = shutil.which("mpiexec", path=str(Path(sys.executable).parent))

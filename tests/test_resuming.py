@@ -135,11 +135,68 @@ def reading(operator, factor=1.0):
         (reading(qutip.sigmaz(), 1e-24), reading(qutip.sigmaz(), 2e-24)),
         (lambda value, _: value, lambda value, _: 2 * np.pi * value),
         (lambda _, rhoss: rhoss.diag()[0], lambda _, rhoss: rhoss.diag()),
+        (lambda _, rhoss: [5e9, rhoss[0, 0]], lambda _, rhoss: [5e9, rhoss[1, 1]]),
     ],
 )
 def test_another_observable_is_refused(path, costly, before, after):
     run(path, atom, DETUNINGS, e_ops={"x": before})
     assert "e_ops['x']" in refused(path, build=atom, values=DETUNINGS, e_ops={"x": after})
+
+
+def test_a_change_in_a_tiny_entry_of_an_array_is_not_silent(path):
+    run(path, e_ops=[lambda rate, _: [rate, 1e-24 * rate]])
+    with pytest.warns(fcs.SweepWarning, match="may be out of date"):
+        run(path, e_ops=[lambda rate, _: [rate, 2e-24 * rate]])
+
+
+def test_rounding_in_the_tail_of_a_distribution_is_no_change(path):
+    tail = 0.1 ** np.arange(20)
+    run(path, e_ops=[lambda *_: tail + 1e-16])
+    assert (run(path, e_ops=[lambda *_: tail - 1e-16]).expect[0] == tail + 1e-16).all()
+
+
+def test_an_operator_that_build_hands_to_an_observable_is_checked(path):
+    def script(factor):
+        shared = {}
+
+        def build(detuning):
+            shared["operator"] = factor * qutip.sigmaz()
+            return atom(detuning)
+
+        return {"build": build, "e_ops": [lambda _, rho: qutip.expect(shared["operator"], rho)]}
+
+    run(path, **script(1))
+    assert run(path, **script(1)).failures == {}
+    assert "e_ops[0]" in refused(path, **script(2))
+
+
+def test_a_change_of_dims_shows_in_the_observables(path):
+    def build(dims, drive):
+        a = qutip.Qobj(qutip.destroy(6).full(), dims=[dims, dims])
+        return fcs.Problem(drive * (a + a.dag()), [a], current=a)
+
+    e_ops = [lambda _, rhoss: rhoss.ptrace(0).purity()]
+    run(path, partial(build, [2, 3]), e_ops=e_ops)
+    assert "e_ops[0]" in refused(path, build=partial(build, [3, 2]), e_ops=e_ops)
+
+
+def test_the_order_of_jumps_and_currents_does_not_matter(path):
+    def build(step, names, rate):
+        problem = dot(rate)
+        currents = dict(zip(names, [problem.current, (problem.current, 2.0)], strict=True))
+        currents = dict(list(currents.items())[::step])
+        return fcs.Problem(problem.system, problem.c_ops[::step], current=currents)
+
+    run(path, partial(build, 1, "ab"), RATES[:6])
+    assert "other cumulants" in refused(path, build=partial(build, 1, "ba"))
+    result = run(path, partial(build, -1, "ab"))
+    assert result.cumulants["b"] == pytest.approx(dot_cumulants(RATES) * [2, 4])
+
+
+def test_a_module_that_is_passed_on_cannot_be_hashed():
+    params = types.ModuleType("params")
+    assert function_hash(lambda *_: (lambda module: module.k)(params)) is None
+    assert function_hash(lambda *_: params.k) is not None
 
 
 def test_an_observable_is_computed_again_only_once_after_a_rewrite(path, costly, solved):

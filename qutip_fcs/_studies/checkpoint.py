@@ -50,6 +50,7 @@ class Saved:
     header: bytes = header()
     #: That of the latest run. Its ``indices`` give the number of each of its ``values``.
     description: Record | None = None
+    described_by: str | None = None
     points: dict[int, Point] = field(default_factory=dict)
     #: The points that the latest run began, and neither finished nor gave up.
     running: set[int] = field(default_factory=set)
@@ -67,6 +68,9 @@ class Saved:
     def last_write(self) -> int:
         return 0 if self.latest is None else self.writes[self.latest]
 
+    def finished(self) -> dict[int, Point]:
+        return {index: point for index, point in self.points.items() if "failure" not in point}
+
     def take(self, record: Record) -> None:
         """Apply a record, unless another run got in first with a write of the same number."""
         run, write = record.pop("run"), record.pop("write")
@@ -78,6 +82,7 @@ class Saved:
         self.latest, self.writes[run] = run, write
         if "values" in record:
             self.description = {"indices": list(range(len(record["values"])))} | record
+            self.described_by = run
             self.confirmed.update(record.get("confirmed", ()))
             self.unused = max(self.unused, max(self.description["indices"]) + 1)
         elif "index" in record:

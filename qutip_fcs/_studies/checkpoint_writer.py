@@ -36,7 +36,7 @@ class Writer:
     def __init__(self, path: Path, saved: Saved) -> None:
         self._path, self._run = path, uuid.uuid4().hex[:8]
         self._known, self._last_write = saved.writes, saved.last_write
-        self._points = {k: point for k, point in saved.points.items() if "failure" not in point}
+        self._points = saved.finished()
         self._description: Record = {}
         self._running: set[int] = set()
         #: The size of the file after our last write, and what we wrote.
@@ -88,9 +88,11 @@ class Writer:
         return checkpoint.read(self._path) if self._path.exists() else Saved()
 
     def _lost(self, saved: Saved) -> list[Record]:
-        missing = {"failure": ""}
-        lost = [p for k, p in self._points.items() if "failure" in saved.points.get(k, missing)]
-        return [self._description, *lost] if lost or saved.description is None else []
+        """Return our records that are missing, or that another run's have replaced."""
+        # The timings tell one run's point from another's, and hold no NaN.
+        timings = {k: point["stats"]["run time"] for k, point in saved.finished().items()}
+        lost = [p for k, p in self._points.items() if timings.get(k) != p["stats"]["run time"]]
+        return [self._description, *lost] if lost or saved.described_by != self._run else []
 
     def _catch_up(self) -> list[Record]:
         """Read a file that is not as we left it. Return the records to write again."""

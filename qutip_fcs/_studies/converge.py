@@ -99,8 +99,8 @@ def _solved(found: Any, continuation: Continuation, request: Request, bath: Any)
     return asked, higher
 
 
-def _warn_of_last_cutoff(cutoff: Any, left: Remainder, relative: float, rtol: float) -> None:
-    if not left.spaced:
+def _warn_of_last_cutoff(cutoff: Any, spaced: bool, relative: float, rtol: float) -> None:
+    if not spaced:
         warn(
             "The `cutoffs` are too close together to show convergence: the next few levels can be "
             "empty while later ones matter. Let them grow by a factor, such as 1.5.",
@@ -190,7 +190,8 @@ def converge(
         left, change, is_last = series.remainder(), series.last_change(), step == len(cutoffs) - 1
         relative = series.relative(np.where(left.at_rest, 0, left.error))
         objections = [message for message, category in caught if category is TruncationWarning]
-        if hasattr(problem, "ados") and (is_last or scale.has_one_part):
+        is_hierarchy = hasattr(problem, "ados")
+        if is_hierarchy and (is_last or scale.has_one_part):
             # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
             objections = objections if change > rtol else []
         objections += [_BISTABLE] * watched.runs_away(step + 1)
@@ -199,7 +200,8 @@ def converge(
         if not objections and (at_the_end or (left.trusted and relative <= rtol)):
             for warning in caught:
                 warn(*warning)
-            _warn_of_last_cutoff(cutoff, left, relative, rtol)
+            # A hierarchy looks at deeper tiers itself.
+            _warn_of_last_cutoff(cutoff, left.spaced or is_hierarchy, relative, rtol)
             widened = series.widened(_named(found), left.error, cutoff)
             return widened if isinstance(found, dict) else widened[None]
     trend = f" By their trend, {relative:.1e} is left." if relative < 1 else ""

@@ -36,8 +36,15 @@ def count_workers(executor: Any) -> int:
         if isinstance(count := getattr(executor, name, None), int) and count > 0:
             return count
     if _is_dask(executor):
-        return sum(executor._client.nthreads().values()) or 1
+        return sum(executor._client.nthreads().values())
     return len(Place.here().cores)
+
+
+def restore_workers(executor: Any) -> None:
+    """Restart the workers of a local Dask cluster, which drops those that die twice in a row."""
+    cluster: Any = executor._client.cluster if _is_dask(executor) else None
+    if type(cluster).__name__ == "LocalCluster" and len(cluster.workers) < len(cluster.worker_spec):
+        cluster.scale(len(cluster.worker_spec))
 
 
 def is_local(executor: Any) -> bool:

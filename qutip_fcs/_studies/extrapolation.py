@@ -108,13 +108,19 @@ def remainder(cutoffs: Cutoffs, values: Array, errors: Array) -> Remainder:
         trusted = near is not None and cutoffs.levels_apart(int(unchanged.all(1).argmax()), last)
     # With no trend to go by, take the slowest convergence that is common: 1/N.
     error = distance[near or 0] / np.expm1(cutoffs.growth(near or 0, last))
+    after_turn = np.zeros_like(error)
     if last > 1:
         far, near = far or 0, near or last // 2
         growth = cutoffs.growth(near, last)
         growths = cutoffs.growth(far, near) + growth, growth
         for k in np.flatnonzero(~at_rest & (distance[near] > 0)):
             error[k] = _power_law_remainder(distance[far, k], distance[near, k], *growths)
+        # After a change of direction, a small step shows only that the turning point is near.
+        steps, noise = np.diff(values[far:], axis=0), errors[far:-1] + errors[far + 1 :]
+        turned = ~at_rest & (steps > noise).any(axis=0) & (steps < -noise).any(axis=0)
+        after_turn = turned * np.minimum(_NO_TREND * distance[near], distance[far])
     stuck = trusted & ~at_rest & (error >= _NO_TREND * distance[near or 0])
     growing = np.where(stuck, distance[near or 0], 0.0)
     recent = distance[cutoffs.a_step_below(last) or 0]
-    return Remainder(np.maximum(_SAFETY * error, recent), at_rest, growing, trusted, spaced)
+    error = np.max([_SAFETY * error, recent, after_turn], axis=0)
+    return Remainder(error, at_rest, growing, trusted, spaced)

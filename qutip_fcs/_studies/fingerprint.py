@@ -13,6 +13,7 @@ import numpy as np
 
 from .._model.matrices import Entries, is_matrix, read
 from .._model.model import Counted, Model
+from .encoding import encode
 from .function_hash import function_hash
 
 
@@ -59,7 +60,8 @@ def model_hash(model: Model, checked: Any) -> str:
         for current in currents
     ]
     dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
-    return _hash([*model.matrices(), *jumps], (dims, counting))
+    names = encode(list(checked)) if isinstance(checked, dict) else None
+    return _hash([*model.matrices(), *jumps], (dims, names, counting))
 
 
 def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:
@@ -71,4 +73,9 @@ def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:
 
 
 def same_signature(a: list[list[float]], b: list[list[float]]) -> bool:
-    return len(a) == len(b) and bool((abs(np.subtract(a, b)) <= 1e-12 * np.array(a)[:, :1]).all())
+    """Compare the operators in any order, as that of `c_ops` does not matter."""
+    if len(a) != len(b):
+        return False
+    # Irrational weights, so that only equal rows come close in this order.
+    first, second = (np.array(x)[np.argsort(np.dot(x, [1, 2**0.5, 3**0.5]))] for x in (a, b))
+    return bool((abs(first - second) <= 1e-12 * first[:, :1]).all())

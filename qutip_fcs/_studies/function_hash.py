@@ -10,6 +10,7 @@ import pickle
 import re
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -22,7 +23,7 @@ from .._model.matrices import qobj_matrix
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "qutip", "qutip_fcs"}
 # With these, a function can reach data that its code does not name.
 _HIDDEN_INPUT = re.compile(
-    r"open|q?load\w*|read\w*|\w*from(file|txt)|memmap|environ|getenv|argv"
+    r"(\w*_)?(open|q?load|read)\w*|\w*from(file|txt)|memmap|environ|getenv|argv"
     r"|getattr|globals|vars|eval|exec|import_module|__import__"
 )
 
@@ -60,6 +61,11 @@ def _inputs(function: FunctionType) -> tuple[Any, ...]:
     used = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     cells = dict(zip(function.__code__.co_freevars, _closure(function), strict=True))
     visible = {name: value for name, value in function.__globals__.items() if name in used} | cells
+    for step, following in pairwise(steps):
+        value = visible.get(step.argval) if isinstance(step.argval, str) else None
+        own_module = isinstance(value, ModuleType) and not _is_library(value.__name__)
+        if own_module and following.opname not in ("LOAD_ATTR", "LOAD_METHOD"):
+            raise pickle.PicklingError("it passes a whole module on")
     defaults = function.__defaults__, function.__kwdefaults__
     data = _named_in(visible, sorted({*names, *cells}), set())
     return function.__code__, defaults, vars(function), data

@@ -35,11 +35,16 @@ Finished = Generator[list[Point], None, None]
 
 # Seconds between two counts of the workers, and to wait for a group of new ones to answer.
 _RECOUNT_SECONDS, _GATHER_SECONDS = 0.5, 2.0
+# A worker may take this long to restart. Then the user is told that there is none.
+_PATIENCE_SECONDS = 30.0
 # A batch grows at most this much, so that a worker's death puts few points under suspicion.
 _GROWTH = 4
 # A time limit can end two runs on the same points. After more deaths they go one at a time.
 _DEATHS_IN_PARALLEL = 2
 _KILLED = "its worker died while computing it, which is often for lack of memory"
+
+# A warning could be filtered or made fatal, and the process may not live to return.
+_log = logging.getLogger("qutip_fcs")
 
 
 class WorkerDied(FCSError):
@@ -58,8 +63,7 @@ def _rounds(todo: Batch, deaths: Mapping[int, int]) -> Generator[tuple[int, Batc
     for died in sorted({deaths.get(index, 0) for index, _ in todo}):
         batch = [point for point in todo if deaths.get(point[0], 0) == died]
         if died:
-            # A warning could be filtered or made fatal, and the process may not live to return.
-            logging.getLogger("qutip_fcs").warning(
+            _log.warning(
                 "Now trying %s, during which %d earlier run(s) or worker(s) died. If this run dies "
                 "too, `load_sweep` reads the finished points, and the others can be left out of "
                 "`values`.",
@@ -91,7 +95,7 @@ class Dispatcher:
     def __init__(self, job: Job, executor: Any, workers: int | None) -> None:
         self._job, self._executor, self._fixed = job, executor, workers
         self._sweep, self._numbers = uuid.uuid4().hex, count()
-        self._workers, self._counted_at = 1, -np.inf
+        self._workers, self._counted_at, self._staffed_at = 1, -np.inf, time.monotonic()
         self._running: dict[Future[Reply], tuple[_Run, Batch, Any]] = {}
         self._waiting: deque[_Run] = deque()
         #: Where each worker runs, with the one that answered last at the end.
@@ -131,7 +135,7 @@ class Dispatcher:
         cuts = np.linspace(0, len(todo), self._capacity() + 1).astype(int)
         self._waiting.extend(_Run(todo[start:stop]) for start, stop in pairwise(cuts))
         while True:
-            while not self._failure and len(self._running) < self._capacity():
+            while len(self._running) < self._capacity() and not self._failure:
                 if not (run := self._next_run()):
                     break
                 self._submit(run)
@@ -145,9 +149,18 @@ class Dispatcher:
 
     def _capacity(self) -> int:
         if time.monotonic() > self._counted_at + _RECOUNT_SECONDS:
-            self._workers = self._fixed or executors.count_workers(self._executor)
-            self._counted_at = time.monotonic()
-        return min(self._workers, self._width)
+            self._recount()
+        return min(self._fixed or self._workers or 1, self._width)
+
+    def _recount(self) -> None:
+        executors.restore_workers(self._executor)
+        self._workers = executors.count_workers(self._executor)
+        self._counted_at = time.monotonic()
+        if self._workers:
+            self._staffed_at = self._counted_at
+        elif self._counted_at > self._staffed_at + _PATIENCE_SECONDS:
+            self._staffed_at = np.inf
+            _log.warning("The cluster has no workers. The sweep waits until some are started.")
 
     def _next_run(self) -> _Run | None:
         if self._waiting:
@@ -164,7 +177,7 @@ class Dispatcher:
     def _places(self) -> Counter[Place]:
         expected = self._capacity()
         if executors.is_local(self._executor):
-            expected = min(expected, executors.count_workers(self._executor))
+            expected = min(expected, self._workers)
         places = Counter(list(self._seen.values())[-expected:])
         if executors.is_local(self._executor):
             places[Place.here()] += expected - places.total()

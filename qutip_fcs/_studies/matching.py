@@ -21,7 +21,7 @@ def _split(data: Any, numbers: list[float]) -> Hashable:
     if isinstance(data, dict):
         ((tag, items),) = data.items()
         items = sorted(items, key=lambda pair: repr(pair[0])) if tag == "dict" else items
-        return tag, _split(items, numbers)
+        return _split(items, numbers) if tag == "tuple" else (tag, _split(items, numbers))
     if isinstance(data, list):
         return tuple(_split(item, numbers) for item in data)
     # A large integer, such as a seed, is exact.

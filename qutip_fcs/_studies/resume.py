@@ -8,17 +8,18 @@ import time
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._errors import FCSError, ModelError, SweepWarning, collected_warnings, warn
 from .._model.matrices import describe
+from .._typing import Array
 from .checkpoint import UNTOUCHED, Record, Saved
 from .continuation import read_problem
 from .encoding import decode, encode
 from .fingerprint import model_hash, model_signature, observable_fingerprint, same_signature
 from .matching import match
+from .observable_check import MARGIN, compare, entry_sizes
 from .points import Job, Point, listing
 
 # Every point that took less than this many seconds to build is checked.
@@ -27,8 +28,8 @@ _CHEAP = 0.1
 _SECONDS, _SHARE = 10.0, 0.01
 # However long they take: the ends and some between, as any one may be a point of symmetry.
 _LEAST_BUILT, _LEAST_COMPUTED = 5, 3
-# The true error is within this factor of an error bar.
-_MARGIN = 10
+# Observables are not refined as cumulants are, so no `rtol` makes them more accurate than this.
+_ROUNDING = 1e-13
 
 
 def _spread(positions: Iterable[int]) -> list[int]:
@@ -53,10 +54,9 @@ class Resumption:
         #: The positions whose values differ from the saved ones, by rounding.
         self._rounded: set[int] = set()
         numbers = self.description["indices"] = self._numbers()
+        done = saved.finished()
         self.finished: dict[int, Point] = {
-            position: saved.points[number] | {"index": position}
-            for position, number in enumerate(numbers)
-            if "failure" not in saved.points.get(number, {"failure": ""})
+            k: done[number] | {"index": k} for k, number in enumerate(numbers) if number in done
         }
         #: How often a process has died while it computed each point.
         self.deaths = {k: saved.deaths[n] + (n in saved.running) for k, n in enumerate(numbers)}
@@ -89,7 +89,8 @@ class Resumption:
                 for k, new in pairs.items()
                 if new is not None and old["values"][k] != values[new]
             }
-            done = [k for k, n in enumerate(old["indices"]) if "stats" in saved.points.get(n, ())]
+            finished = saved.finished()
+            done = [k for k, number in enumerate(old["indices"]) if number in finished]
             for key in ("order", "kind", "rtol", "e_ops"):
                 if old[key] != (value := self.description[key]):
                     if done:
@@ -110,6 +111,10 @@ class Resumption:
             return False
         observables = self._doubtful_observables(verify)
         models, unbuilt = self._doubtful_models(verify), set(self._unchecked)
+        for k, (name, item) in enumerate(self._job.e_ops.items()):
+            # `build` may set what an observable reads, which the hash from before cannot show.
+            if observable_fingerprint(item, name) != self.description["observables"][k]:
+                observables[k] = False
         if self.finished.keys() - self._rounded:
             # These are bound to differ, and the others show whether `build` has changed.
             self.description["confirmed"] = [models.pop(k) for k in self._rounded & models.keys()]
@@ -117,12 +122,15 @@ class Resumption:
         if observables:
             chosen |= self._affordable(self.finished.keys() - unbuilt)
         unsure: dict[int, str] = {}
+        every = dict.fromkeys(range(len(self._job.e_ops)), False) | observables
         for point in compute(sorted(chosen)).values() if chosen else ():
             if "failure" in point:
                 self._unchecked[point["index"]] = point["failure"]
             else:
                 self._compare_cumulants(point)
-                unsure |= self._compare_observables(point, observables)
+                # A change of the model, as of its dims, may show in the observables alone.
+                doubtful = every if point["index"] in models else observables
+                unsure |= self._compare_observables(point, doubtful)
         self._conclude(models, observables, unsure, compared=chosen - self._unchecked.keys())
         return bool(chosen)
 
@@ -167,8 +175,8 @@ class Resumption:
                 raise FCSError(f"`build` failed for saved point {position}: {error}") from error
             self._unchecked[position] = f"{type(error).__name__}: {error}"
             return None
-        point, names = self.finished[position], list(checked) if isinstance(checked, dict) else None
-        if names != point["currents"] or not same_signature(
+        point, names = self.finished[position], set(checked) if isinstance(checked, dict) else set()
+        if names != set(point["currents"] or ()) or not same_signature(
             point["model"], model_signature(model, checked)
         ):
             raise self._different(f"`build` now gives another problem at {self._at(position)}")
@@ -181,37 +189,33 @@ class Resumption:
 
     def _compare_cumulants(self, new: Point) -> None:
         old = self.finished[new["index"]]
-        if new["currents"] != old["currents"] or np.any(
-            abs(np.subtract(new["cumulants"], old["cumulants"]))
-            > _MARGIN * np.add(new["errors"], old["errors"])
-        ):
+        rows = [(new["currents"] or [None]).index(name) for name in old["currents"] or [None]]
+        values, errors = (np.array(new[key])[rows] for key in ("cumulants", "errors"))
+        if (abs(values - old["cumulants"]) > MARGIN * (errors + old["errors"])).any():
             raise self._different(f"`build` now gives other cumulants at {self._at(new['index'])}")
 
     def _compare_observables(self, point: Point, doubtful: dict[int, bool]) -> dict[int, str]:
         """Return those that differ by so little that it may be the error of the steady state."""
-        unsure, rtol = {}, max(self.description["rtol"], 1e-13)
+        unsure, rtol = {}, max(self.description["rtol"], _ROUNDING)
         for k, edited in doubtful.items():
             old, new = self.finished[point["index"]]["expect"][k], point["expect"][k]
             signature = self.description["observables"][k]["signature"]
-            size = signature[0][0] if signature and not edited else self._sizes[k]
-            if _agree(old, new, _MARGIN * rtol * size):
-                continue
+            sizes = np.array(signature[0][0]) if signature and not edited else self._sizes[k]
+            verdict = compare(old, new, sizes, rtol, strict=edited or bool(signature))
             how = (
                 f"`e_ops[{self.description['e_ops'][k]!r}]` now gives {describe(new)} at "
                 f"{self._at(point['index'])}, not {describe(old)}"
             )
-            # A function has no error bar. It may magnify the state's, or be rounding alone.
-            if edited or signature or not _agree(old, new, rtol**0.5 * max(size, 1.0)):
+            if verdict == "different":
                 raise self._different(how, "`load_sweep` still reads it. ")
-            unsure[k] = how
+            if verdict == "unsure":
+                unsure[k] = how
         return unsure
 
     @cached_property
-    def _sizes(self) -> list[float]:
-        """The largest saved value of each observable."""
+    def _sizes(self) -> list[Array]:
         columns = zip(*(point["expect"] for point in self.finished.values()), strict=True)
-        entries = [abs(1.0 * np.concatenate(list(map(np.ravel, column)))) for column in columns]
-        return [float(sizes[np.isfinite(sizes)].max(initial=0.0)) for sizes in entries]
+        return list(map(entry_sizes, columns))
 
     def _conclude(
         self,
@@ -238,9 +242,3 @@ class Resumption:
                 f"another model: {self._at(position)} now raises {cause}",
                 SweepWarning,
             )
-
-
-def _agree(old: Any, new: Any, tolerance: float) -> bool:
-    return np.shape(old) == np.shape(new) and bool(
-        np.allclose(old, new, rtol=0, atol=tolerance, equal_nan=True)
-    )

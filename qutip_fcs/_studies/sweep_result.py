@@ -12,7 +12,7 @@ from .._typing import Array
 from .points import Point
 
 
-def _padded(items: list[Any]) -> Array:
+def padded(items: list[Any]) -> Array:
     """Stack arrays of different shapes, and None for missing ones, filling up with NaN."""
     arrays = {k: np.asarray(item) for k, item in enumerate(items) if item is not None}
     rank = max((array.ndim for array in arrays.values()), default=0)
@@ -82,7 +82,7 @@ class Sweep:
         self.cumulants: Any = self._by_current(done, "cumulants")
         self.errors: Any = self._by_current(done, "errors")
         self.expect = {
-            name: _padded([point["expect"][k] if "expect" in point else None for point in ordered])
+            name: padded([point["expect"][k] if "expect" in point else None for point in ordered])
             for k, name in enumerate(description["e_ops"])
         }
         self.stats = _totals([point.get("stats") for point in ordered], seconds)
