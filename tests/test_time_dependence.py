@@ -8,7 +8,7 @@ from scipy import stats
 
 import qutip_fcs as fcs
 from qutip_fcs import Current, ModelError, gallery
-from qutip_fcs._model.pulses import grid_of
+from qutip_fcs._model.interpolation import grid_of
 
 d = qutip.destroy(2)
 OUT, IN = 0.1**0.5 * d, 0.5**0.5 * d.dag()
@@ -348,3 +348,24 @@ def test_every_integrator(method):
     t = np.linspace(0, 3, 3001)
     rate = qutip.mesolve(DRIVEN, EMPTY, t, [OUT], e_ops=[OUT.dag() * OUT]).expect[0]
     assert result.values[1, 0] == pytest.approx((rate[1:] + rate[:-1]).sum() * 5e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e9, 1e-12])
+@pytest.mark.parametrize("nested", [False, True])
+def test_arrays_on_an_uneven_grid_in_any_units(unit, nested):
+    d, times = qutip.destroy(2), np.array([0, 1, 1.1, 4])
+    drives = [(qutip.sigmax(), [0, 15, 0, 0]), (qutip.sigmaz(), [0, 0, 2, 2])]
+    H = [
+        [operator, qutip.coefficient(unit * np.array(values), tlist=times / unit, order=0)]
+        for operator, values in drives
+    ]
+    if nested:
+        H[0][1] = H[0][1] + qutip.coefficient(lambda t: 0.0)
+    c = unit**0.5 * d
+    found = fcs.transient_cumulants(H, qutip.basis(2, 0), times / unit, [c], current=c, order=1)
+    state, gain = np.array([1, 0, 0, 0, 0]), qutip.sprepost(d, d.dag()).full()[[0, 3]].sum(axis=0)
+    for k, duration in enumerate(np.diff(times)):
+        L = qutip.liouvillian(sum(values[k] * operator for operator, values in drives), [d]).full()
+        counting = np.pad(np.vstack([L, gain]), [(0, 0), (0, 1)])
+        state = la.expm(duration * counting) @ state
+    assert found.values[-1, 0] == pytest.approx(state[-1].real, rel=1e-7)

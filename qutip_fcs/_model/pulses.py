@@ -8,6 +8,7 @@ import numpy as np
 import qutip
 
 from .._typing import Array
+from .interpolation import grid_of
 
 # Evenly spaced samples of a coefficient, and of a function that returns a whole operator.
 _SAMPLES, _OPERATOR_SAMPLES = 20_000, 2000
@@ -36,13 +37,6 @@ def _terms(operators: Sequence[qutip.QobjEvo]) -> Iterator[tuple[qutip.QobjEvo, 
         yield from ((operator, term[1]) for term in varying if isinstance(term[0], qutip.Qobj))
         if not all(isinstance(term[0], qutip.Qobj) for term in varying):
             yield operator, None
-
-
-def grid_of(coefficient: Any) -> Array:
-    """Return the times of an interpolated coefficient, which only its pickled form shows."""
-    if type(coefficient).__name__ != "InterCoefficient":
-        return np.empty(0)
-    return np.asarray(coefficient.__reduce__()[1][0], float)
 
 
 def last_defined(operators: Sequence[qutip.QobjEvo]) -> float:

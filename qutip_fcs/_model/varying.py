@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._errors import ModelError
 from .._locks import ForkSafeLock
 from .._typing import Array
+from .interpolation import in_any_units
 from .matrices import describe, qobj_matrix, read
 from .overrides import core_settings
 
@@ -39,7 +40,9 @@ def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> 
         value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
     try:
         with _compiler.held if _has_string(value) else nullcontext():
-            operator = qutip.QobjEvo(value, args=args, tlist=times)
+            operator = qutip.QobjEvo(value, args=args, tlist=times, compress=False)
+        operator = in_any_units(operator)
+        operator.compress()
         operator.dag()(float(times[0]))
     except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
         raise ModelError(
