@@ -9,22 +9,26 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-#: The thread that has set the limit, and that limit.
-_held: dict[int, int] = {}
+#: The thread that has set the limit, that limit, and what restores the one before.
+_held: dict[int, tuple[int, Any]] = {}
 
 
-def _forget_after_fork() -> None:
+def _restore_after_fork() -> None:
+    """The thread that holds the limit goes on in the parent only, unless it is the one to fork."""
     global _lock  # noqa: PLW0603
     _lock = threading.Lock()
-    _held.clear()
+    for thread in _held.keys() - {threading.get_ident()}:
+        with _held.pop(thread)[1]:
+            pass
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_after_fork)
+    os.register_at_fork(after_in_child=_restore_after_fork)
 
 
 @contextmanager
@@ -33,15 +37,19 @@ def limited_blas(threads: int) -> Iterator[None]:
     me, undo = threading.get_ident(), ExitStack()
     try:
         with _lock:
-            if not _held:
-                _held[me] = threads
-                undo.callback(_held.clear)
             # A library that does not show another thread's limit has one for each thread.
-            above = threads if me in _held else max(threads, *_held.values())
-            controller = ThreadpoolController().select(user_api="blas")
-            paths = [info["filepath"] for info in controller.info() if info["num_threads"] > above]
-            if paths:
-                undo.enter_context(controller.select(filepath=paths).limit(limits=threads))
+            above = max([threads, *(held[0] for thread, held in _held.items() if thread != me)])
+            blas = ThreadpoolController().select(user_api="blas")
+            paths = [info["filepath"] for info in blas.info() if info["num_threads"] > above]
+            libraries = blas.select(filepath=paths)
+            before = libraries.limit(limits=None)
+            if not _held:
+                undo.callback(_held.clear)
+                _held[me] = threads, before
+            # Restoring twice leaves nothing changed if Ctrl-C interrupts it once.
+            undo.enter_context(before)
+            undo.callback(before.restore_original_limits)
+            libraries.limit(limits=threads)
         yield
     finally:
         with _lock:

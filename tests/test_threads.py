@@ -12,9 +12,10 @@ import pytest
 import qutip
 import scipy.linalg as la
 import scipy.sparse as sp
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import qutip_fcs as fcs
+from qutip_fcs._blas import limited_blas
 from qutip_fcs._model.integration import integrate, integrators
 from qutip_fcs._model.matrices import read
 from qutip_fcs._model.model import Restriction
@@ -368,3 +369,33 @@ def test_a_failed_integration_raises_with_no_warning(integrator):
     options = {"method": integrator, "nsteps": 2}
     with pytest.raises(fcs.ConvergenceError, match="integration to t = 50"):
         fcs.transient_cumulants(qutip.sigmax(), EMPTY, [0, 50], [d], current=d, options=options)
+
+
+def test_compiling_leaves_the_warning_filters_alone(monkeypatch, tmp_path):
+    import numba
+
+    from qutip_fcs._linalg.jit import kernel
+
+    add = kernel()(lambda x, y: x + y)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    kernel()(lambda x: x)(1)  # numba's imports set filters of their own
+    swaps, enter = [], warnings.catch_warnings.__enter__
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", lambda s: swaps.append(s) or enter(s))
+    assert add(1.0, 2.0) == 3.0
+    assert swaps == []
+    assert numba.core.errors.warnings is warnings
+
+
+def test_ctrl_c_while_the_blas_limit_is_restored(monkeypatch):
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        kind = type(ThreadpoolController().select(user_api="blas").lib_controllers[0])
+        own = kind.set_num_threads
+
+        def interrupted(*_):
+            monkeypatch.setattr(kind, "set_num_threads", own)
+            raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt), limited_blas(1):
+            monkeypatch.setattr(kind, "set_num_threads", interrupted)
+        assert threadpool_info() == before

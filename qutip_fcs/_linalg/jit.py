@@ -1,14 +1,41 @@
 """Compilation with numba. Import this, and the kernels, only where they are called."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 
 # Unless told otherwise, numba gives a kernel the `fastmath` of whichever caller comes first.
 _DEFAULTS = {"nogil": True, "error_model": "numpy", "fastmath": False}
+
+
+def _without_warning_filters(compile_for: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep numba from swapping the warning filters, which other threads use meanwhile.
+
+    It does so to report each of its own warnings once, and our kernels have none.
+    """
+    from numba.core import compiler, errors
+    from numba.core.compiler_lock import global_compiler_lock
+
+    inert = {
+        "catch_warnings": lambda **_: nullcontext([]),
+        "simplefilter": lambda *_, **__: None,
+        "filterwarnings": lambda *_, **__: None,
+    }
+
+    def compile_quietly(signature: Any) -> Any:
+        # While this lock is held, numba compiles nothing else.
+        with global_compiler_lock, ExitStack() as undo:
+            for module in (compiler, errors):
+                if (own := vars(module).get("warnings")) is not None:
+                    undo.callback(setattr, module, "warnings", own)
+                    module.warnings = SimpleNamespace(**vars(own) | inert)
+            return compile_for(signature)
+
+    return compile_quietly
 
 
 def kernel(**flags: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -21,6 +48,8 @@ def kernel(**flags: Any) -> Callable[[Callable[..., Any]], Any]:
             from .kernel_cache import KernelCache
 
             dispatcher._cache = KernelCache(dispatcher)
+        with suppress(Exception):
+            dispatcher.compile = _without_warning_filters(dispatcher.compile)
         return dispatcher
 
     return compiled
