@@ -33,6 +33,10 @@ NOISES = {
     "dict": lambda L: fcs.cumulants(L, current={"light": sm})["light"].noise,
     "covariance": lambda L: fcs.FCSSolver(L).covariance([sm, sm])[1, 1],
     "joint": lambda L: fcs.FCSSolver(L).joint_cumulant([sm, sm], (0, 2)),
+    "joint with itself": lambda L: fcs.FCSSolver(L).joint_cumulant([sm, sm], (1, 1)),
+    "joint with a multiple": lambda L: (
+        fcs.FCSSolver(L).joint_cumulant([sm, [(sm, -3)]], (1, 1)) / -3
+    ),
     "spectrum at 0": lambda L: fcs.FCSSolver(L).spectrum(sm, [0])[0],
     "spectrum": lambda L: fcs.FCSSolver(L).spectrum(sm, [1e-5, 9])[0],
     "cross spectrum": lambda L: fcs.FCSSolver(L).cross_spectrum([sm, sm], [1e-5])[0, 0, 0].real,
@@ -75,6 +79,12 @@ def test_an_indefinite_covariance_warns_though_each_noise_is_positive(unit):
         matrix = fcs.FCSSolver(atom(0.2)).covariance([0.4**0.5 * sm, [(0.6**0.5 * sm, unit)]])
     assert (matrix.diagonal() > 0).all()
     assert np.linalg.det(matrix) < 0
+
+
+def test_a_negative_covariance_is_silent():
+    solver = fcs.FCSSolver(atom(0.5))
+    assert solver.joint_cumulant([sm, [(sm, -1)]], (1, 1)) < 0
+    assert solver.joint_cumulant([0.5**0.5 * sm, [(0.4**0.5 * sm, 1)]], (1, 1)) < 0
 
 
 def test_a_variance_of_zero_is_silent():

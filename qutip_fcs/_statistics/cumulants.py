@@ -12,7 +12,7 @@ from .._errors import ModelError
 from .._linalg.drazin import Drazin
 from .._linalg.entrywise import UNDERFLOW
 from .._linalg.operator import Jump
-from .._typing import Array
+from .._typing import EPS, Array
 from .accuracy import Estimate, estimate
 from .counters import Counter, identity
 from .positivity import warn_if_indefinite, warn_if_negative
@@ -38,9 +38,21 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
     """Return the cumulants of the given orders in each current."""
     found = _joint(drazin, counters, wanted)
     for k, orders in enumerate(wanted):
-        if sum(orders) == 2 == max(orders):
-            warn_if_negative("The noise c2", float(found.values[k]), float(found.errors[k]))
+        if sum(orders) == 2 and (sign := _variance_sign(counters, orders)):
+            warn_if_negative("The noise c2", sign * float(found.values[k]), float(found.errors[k]))
     return found
+
+
+def _variance_sign(counters: Sequence[Counter], orders: Index) -> float:
+    """Return the sign that a second cumulant must have if its currents are proportional, else 0."""
+    if max(orders) == 2:
+        return 1.0
+    weights = np.array([c.weights for c in counters]).reshape(-1, len(orders))
+    pair = weights[:, np.flatnonzero(orders)].T
+    if not pair.any(axis=1).all():
+        return 0.0
+    a, b = pair / abs(pair).max(axis=1, keepdims=True)
+    return next((sign for sign in (1.0, -1.0) if abs(a - sign * b).max() <= 4 * EPS), 0.0)
 
 
 def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
