@@ -92,7 +92,8 @@ def heom_cumulants(
     Warns
     -----
     TruncationWarning
-        If too few exponents, or too few tiers, may put a cumulant off by 1%.
+        If too few exponents, or too few tiers, may put a cumulant off by 1%; if ``Nk=0`` leaves a
+        bath's temperature open; or if Lindblad terms make the noise of heat diverge.
     ModelWarning
         If the noise is negative, or if heat is counted and the bath's terminator cannot be told
         from other dissipation.

@@ -7,9 +7,11 @@ import numpy as np
 
 from ._errors import ModelWarning, TruncationWarning, warn
 from ._model.hierarchy import Equations
-from ._model.hierarchy_baths import Fidelity, Levels, Transitions, baths_of
+from ._model.hierarchy_baths import Bath, baths_of
 from ._model.hierarchy_errors import Neighbours
-from ._model.hierarchy_terminators import find_terminators
+from ._model.hierarchy_fidelity import Fidelity, Levels, Transitions
+from ._model.hierarchy_temperature import colder_twin
+from ._model.hierarchy_terminators import diffusion, find_terminators, superoperator
 from ._results import Cumulants
 from ._typing import Array
 
@@ -27,6 +29,19 @@ _NO_FLOW = 1e-6
 _NO_HEAT = 1e-4
 # QuTiP merges rates within 1e-7 of each other, which is no longer rare among rates below this.
 _MERGED = 1e-6
+
+_AMBIGUOUS = (
+    "With `Nk=0`, {name} has the same exponents at T = {T:.4g} as at T = {colder:.4g} and below. "
+    "The result and its error hold only for the first, and can be far off for the others. Give "
+    "each bath `Nk=1` or more: one thermal term fixes T."
+)
+_DIVERGENT = (
+    "The noise of this heat has no limit: c2 = {noise:.4g} grows by about {growth:.2g} whenever "
+    "the number of Padé terms doubles. The system's Lindblad terms are white noise, which drives "
+    "the coupling operator at all frequencies, and the bath's density falls only as 1/ω. Replace "
+    "those terms by a bath in the hierarchy, or use a density that falls faster, such as "
+    "`UnderDampedEnvironment`. The mean is not affected: `order=1` gives it alone."
+)
 
 
 class HierarchyChecks:
@@ -62,10 +77,13 @@ class HierarchyChecks:
         sizes, solved = units * _sizes(result.values / units, traffic), result.error
         neighbours = Neighbours(self.equations, baths, values, (result.values, solved), sizes)
         of_exponents, of_depth = neighbours.exponent_error(), neighbours.depth_error()
+        # The transitions in both directions, of which the mean is only the difference.
+        flow = abs(result.values / units)[:2].max() if len(result) > 1 else traffic
         for fidelity in baths:
             # A bath changes a cumulant by no more than its own transitions can carry.
             reach = np.minimum(abs(result.values), fidelity.traffic * units)
             of_exponents = of_exponents + fidelity.density_error * reach
+            of_exponents += fidelity.fit_error * min(flow, fidelity.traffic) * units
         result.error = solved + _SAFETY * (of_exponents + of_depth)
         # A mean that can be told from zero must be right, however small the bias.
         if abs(result[0]) > result.error[0]:
@@ -77,10 +95,21 @@ class HierarchyChecks:
             "depth change": float((of_depth / sizes).max()),
             "baths": [_summary(f, deltas.get(f.bath.places[0], 0.0)) for f in baths],
         }
+        self._warn_of_twins(
+            [f.bath for f in baths if (_SAFETY * f.traffic * units > _TOLERATED * sizes).any()]
+        )
         if (_SAFETY * (of_exponents + of_depth) <= _TOLERATED * sizes).all():
             return
-        if (2 * _SAFETY * of_exponents > _TOLERATED * sizes).any():
-            details = self._diagnosis(baths, _effect(result, of_exponents, sizes))
+        poor = 2 * _SAFETY * of_exponents > _TOLERATED * sizes
+        growth = self._divergence(watched, state) if len(result) == 2 else 0.0
+        if 2 * _SAFETY * growth > _TOLERATED * sizes[-1]:
+            warn(_DIVERGENT.format(noise=result[1], growth=growth), TruncationWarning)
+            # Only what the growth does not explain is left for more exponents to mend.
+            poor[1] &= of_exponents[1] > 2 * growth
+        if poor.any():
+            details = self._diagnosis(
+                baths, _effect(result, np.where(poor, of_exponents, 0), sizes)
+            )
             warn(f"The exponents represent the baths poorly: {details}", TruncationWarning)
         if (2 * _SAFETY * of_depth > _TOLERATED * sizes).any():
             warn(
@@ -89,6 +118,32 @@ class HierarchyChecks:
                 "`converge`.",
                 TruncationWarning,
             )
+
+    def _divergence(self, watched: Sequence[Fidelity], state: Array) -> float:
+        """Return what Lindblad terms add to the heat's noise when the Padé terms double.
+
+        Q's spectrum falls as its diffusion / ω², so the noise has a term ∫ density(ω) dω / 2π.
+        That ends at the last pole, which twice the terms put four times as far out.
+        """
+        system, total = self.equations.system, 0.0
+        for bath in self._baths:
+            if delta := self.equations.terminators.get(bath.places[0]):
+                system = system - superoperator(bath, delta)
+        for bath in (fidelity.bath for fidelity in watched):
+            if bath.expansion and not bath.spectra.fermionic:
+                tail = -2 * bath.spectra.density.sum().imag
+                total += tail * diffusion(system, bath.Q.full(), state)
+        return float(total * np.log(4) / (2 * np.pi))
+
+    def _warn_of_twins(self, baths: Sequence[Bath]) -> None:
+        for bath in baths:
+            # A terminator is recognised only if it has the δ of the inferred temperature.
+            if bath.expansion is None or bath.places[0] in self.equations.terminators:
+                continue
+            if colder := colder_twin(bath.spectra, bath.expansion):
+                text = _AMBIGUOUS.format(name=bath.name, T=bath.expansion.T, colder=colder)
+                warn(text, TruncationWarning)
+                return
 
     def _warn_of_models(self, watched: Sequence[Fidelity]) -> None:
         for fidelity in watched:
@@ -113,8 +168,8 @@ class HierarchyChecks:
                 )
 
     def _diagnosis(self, baths: Sequence[Fidelity], effect: str) -> str:
-        if flawed := next((bath for bath in self._baths if bath.flaw), None):
-            return f"the error is unknown, as {flawed.name} {flawed.flaw}."
+        if flawed := next((fidelity for fidelity in baths if fidelity.flaw), None):
+            return f"the error is unknown, as {flawed.bath.name} {flawed.flaw}."
         worst = max(baths, key=lambda f: max(f.imbalance, f.negativity))
         defects = [
             f"{what} by {_percent(share)}"
@@ -137,6 +192,10 @@ class HierarchyChecks:
             )
         elif worst.bath in self._doubtful:
             remedy += " Leave its terminator out: it cannot be told from the other dissipation."
+        if any(fidelity.is_fit for fidelity in baths):
+            effect += (
+                ". For a fit, whose original the solver does not keep, the error can be larger"
+            )
         return f"{effect}. {cause} {remedy}"
 
 
@@ -156,7 +215,7 @@ def _effect(result: Cumulants, errors: Array, sizes: Array) -> str:
     if not np.isfinite(errors[k]):
         return "the error is unknown, as no better hierarchy could be solved"
     share = f" ({_percent(errors[k] / abs(result[k]))})" if errors[k] < abs(result[k]) else ""
-    return f"c{k + 1} = {result[k]:.4g} is off by about {errors[k]:.2g}{share}"
+    return f"c{k + 1} = {result[k]:.4g} may be off by about {errors[k]:.2g}{share}"
 
 
 def _summary(fidelity: Fidelity, delta: float) -> dict[str, Any]:

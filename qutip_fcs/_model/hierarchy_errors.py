@@ -5,7 +5,7 @@ Nothing here knows what is counted: `solve` returns any array of results for giv
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ import numpy as np
 from .._errors import FCSError, collected_warnings
 from .._typing import EPS, Array
 from .hierarchy import Equations
-from .hierarchy_baths import Fidelity
+from .hierarchy_fidelity import Fidelity
 from .hierarchy_terminators import superoperator
 
 #: Returns values, and the errors of their solve.
 Solve = Callable[[Equations], tuple[Array, Array]]
+#: The same, or None if the solve failed.
+Found = tuple[Array, Array] | None
 
 # A hierarchy of this many unknowns takes a few hundredths of a second, so it is always solved.
 _CHEAP = 2e4
@@ -25,10 +27,14 @@ _CHEAP = 2e4
 _AFFORDABLE, _LAST_RESORT = 6e4, 6e5
 # A rough estimate below this relative size leaves no doubt.
 _CLEAR = 1e-3
-# A shallower hierarchy that is off by more than this is a poor stand-in for the whole.
+# A hierarchy that is off by more than this share is a poor stand-in for the user's.
 _UNLIKE = 0.25
+# A stand-in has at most this many thermal poles, which are enough for a few digits.
+_MOST_POLES = 6
 # A trend is extrapolated with at most this ratio between successive changes.
 _SLOWEST = 0.9
+# Tiers can act in pairs, so it takes this many changes to show that they shrink.
+_TREND = 3
 
 
 def _deepened(equations: Equations, steps: int) -> Equations:
@@ -39,6 +45,10 @@ def _deepened(equations: Equations, steps: int) -> Equations:
             exponents[k] = copy(exponent)
             exponents[k].dim = max(exponent.dim + steps, min(exponent.dim, 2))
     return equations._replace(exponents=exponents, depth=equations.depth + steps)
+
+
+def _kind(fidelity: Fidelity) -> bool:
+    return fidelity.bath.spectra.fermionic
 
 
 class Neighbours:
@@ -53,22 +63,36 @@ class Neighbours:
         sizes: Array,
     ) -> None:
         self._equations, self._baths, self._solve, self._sizes = equations, baths, solve, sizes
-        self._own: dict[int, tuple[Array, Array] | None] = {0: found}
+        self._coarse: dict[int | None, Equations] = {None: equations}
+        self._found: dict[tuple[int, int | None], Found] = {(0, None): found}
         self._budget = max(_AFFORDABLE, equations.unknowns / 2)
 
-    def _attempt(self, equations: Equations) -> tuple[Array, Array] | None:
+    def _attempt(self, equations: Equations) -> Found:
         try:
             with collected_warnings():
                 return self._solve(equations)
         except (FCSError, MemoryError):
             return None
 
-    def _at(self, steps: int) -> tuple[Array, Array] | None:
-        if steps not in self._own:
-            self._own[steps] = self._attempt(_deepened(self._equations, steps))
-        return self._own[steps]
+    def _stand_in(self, poles: int | None) -> Equations:
+        """Give each bath at most this many thermal poles. None leaves them as they are."""
+        if poles not in self._coarse and poles:
+            # Baths that are fitted at the same energies err alike, so a small bias survives.
+            energies = {
+                kind: np.concatenate([f.surroundings for f in self._baths if _kind(f) == kind])
+                for kind in set(map(_kind, self._baths))
+            }
+            self._coarse[poles] = self._with(
+                [f.coarse(poles, energies[_kind(f)]) for f in self._baths]
+            )
+        return self._coarse[poles]
 
-    def _gap(self, a: tuple[Array, Array] | None, b: tuple[Array, Array] | None) -> Array:
+    def _at(self, steps: int, poles: int | None = None) -> Found:
+        if (steps, poles) not in self._found:
+            self._found[steps, poles] = self._attempt(_deepened(self._stand_in(poles), steps))
+        return self._found[steps, poles]
+
+    def _gap(self, a: Found, b: Found) -> Array:
         if a is None or b is None:
             return np.full_like(self._sizes, np.inf)
         return np.asarray(np.maximum(abs(a[0] - b[0]) - a[1] - b[1], 0))
@@ -92,7 +116,7 @@ class Neighbours:
 
     def exponent_error(self) -> Array:
         """Return the change when every bath is replaced by one that is much closer to thermal."""
-        if any(fidelity.bath.flaw for fidelity in self._baths):
+        if any(fidelity.flaw for fidelity in self._baths):
             return np.full_like(self._sizes, np.inf)
         references = [fidelity.reference() for fidelity in self._baths]
         if all(new is f.bath.exponents for new, f in zip(references, self._baths, strict=True)):
@@ -124,48 +148,60 @@ class Neighbours:
         equations = self._equations
         if _deepened(equations, 1).unknowns == equations.unknowns:
             return np.zeros_like(self._sizes)
-        if _deepened(equations, 2).unknowns <= _CHEAP:
-            measured = self._ahead([self._at(steps) for steps in range(3)])
-            if np.isfinite(measured).all():
-                return measured
-        trend = self._extrapolated()
-        if self._relative(trend) > _CLEAR:
-            for measured in self._measurements():
-                if np.isfinite(measured).all():
-                    return measured
-        return trend
+        if self._size(2) <= _CHEAP and np.isfinite(measured := self._ahead(0, 2)).all():
+            return measured
+        trend = self._extrapolated(0)
+        if self._relative(trend) <= _CLEAR:
+            return trend
+        # One tier has no last change to test a stand-in by, so the second is solved in full.
+        start = int(equations.depth == 1 and self._size(1) <= _LAST_RESORT)
+        known = self._gap(self._at(0), self._at(start))
+        for poles, end in self._trials(start):
+            if (unlike := self._unlikeness(start, poles)) <= _UNLIKE:
+                ahead = self._ahead(start, end, poles)
+                if np.isfinite(ahead).all():
+                    return known + ahead + unlike * self._relative(ahead) * self._sizes
+        return known + self._extrapolated(start)
 
-    def _ahead(self, results: Sequence[tuple[Array, Array] | None]) -> Array:
+    def _size(self, steps: int, poles: int | None = None) -> float:
+        return _deepened(self._stand_in(poles), steps).unknowns
+
+    def _ahead(self, start: int, end: int, poles: int | None = None) -> Array:
         """Return the distance to the last result, and its own last change for what follows it."""
-        further = self._gap(results[-1], results[-2]) if len(results) > 2 else 0.0
-        return self._gap(results[0], results[-1]) + further
+        first, before, last = (self._at(steps, poles) for steps in (start, end - 1, end))
+        return self._gap(first, last) + (self._gap(before, last) if end > start + 1 else 0.0)
 
-    def _measurements(self) -> Iterator[Array]:
-        """Go deeper, with fewer thermal poles if need be: they change the depth's error little."""
-        most = max(1, *(len(f.bath.thermal_poles) for f in self._baths))
-        coarser = [self._with([f.coarse(n) for f in self._baths]) for n in range(most, 0, -1)]
+    def _trials(self, start: int) -> Iterator[tuple[int | None, int]]:
+        """Yield numbers of thermal poles, and how many tiers to add with them, best first."""
+        most = max(len(f.bath.thermal_poles) for f in self._baths)
+        counts = [*range(1, min(most, _MOST_POLES + 1)), None]
         # One tier alone can leave no trace, as the third does on the mean through a single level.
-        trials = [(equations, 2, _CHEAP) for equations in coarser[: most // 2 + 1]]
-        trials += [(equations, steps, self._budget) for steps in (2, 1) for equations in coarser]
-        for equations, steps, budget in [*trials, (coarser[-1], 1, _LAST_RESORT)]:
-            if _deepened(equations, steps).unknowns > budget:
-                continue
-            if equations is coarser[0]:
-                yield self._ahead([self._at(k) for k in range(steps + 1)])
-            else:
-                yield self._ahead(
-                    [self._attempt(_deepened(equations, k)) for k in range(steps + 1)]
-                )
+        for end, budget in ((2, _CHEAP), (2, self._budget), (start + 1, self._budget)):
+            fitting = takewhile(lambda n: self._size(end, n) <= budget, counts)  # noqa: B023
+            yield from ((poles, end) for poles in list(fitting)[-1:])
+        for poles in takewhile(lambda n: self._size(start + 1, n) <= _LAST_RESORT, counts):
+            yield poles, start + 1
 
-    def _extrapolated(self) -> Array:
+    def _unlikeness(self, steps: int, poles: int | None) -> float:
+        """Return the share by which a stand-in misses the values, or their last change."""
+        tiers = range(max(steps - 1, 1 - self._equations.depth), steps + 1)
+        found = [[self._at(k, n) for k in tiers] for n in (None, poles)]
+        own, other = (np.array([f[0] for f in row if f is not None]) for row in found)
+        if min(len(own), len(other)) < len(tiers):
+            return np.inf
+        change, imitation = own[-1] - own[0], other[-1] - other[0]
+        missed = self._relative(abs(change - imitation)) / max(self._relative(abs(change)), _CLEAR)
+        return max(missed, self._relative(abs(own[-1] - other[-1])))
+
+    def _extrapolated(self, steps: int) -> Array:
         """Sum the changes to come as a geometric series, with the slowest of the last ratios."""
-        depth = self._equations.depth
-        changes = [self._gap(self._at(-k), self._at(-k - 1)) for k in range(min(depth - 1, 3))]
+        known = range(min(self._equations.depth + steps - 1, _TREND))
+        changes = [self._gap(self._at(steps - k), self._at(steps - k - 1)) for k in known]
         if not changes or not np.isfinite(changes).all():
             return np.full_like(self._sizes, np.inf)
         # The first tier makes the whole result.
-        sizes = [*map(self._relative, changes), 1.0][:3]
+        sizes = [*map(self._relative, changes), 1.0][:_TREND]
         ratio = min(max(new / max(old, new, EPS) for new, old in pairwise(sizes)), _SLOWEST)
         # The orders take turns to change, so each is given the largest relative change.
-        last = max(sizes[0], sizes[1] * ratio)
-        return self._sizes * last * ratio / (1 - ratio)
+        last = max(sizes[0], sizes[1] * ratio) if len(changes) > 1 else sizes[0]
+        return self._sizes * last * max(ratio / (1 - ratio), len(changes) < _TREND)

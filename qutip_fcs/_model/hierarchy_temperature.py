@@ -63,6 +63,22 @@ def _of_residues(spectra: Spectra) -> Equilibrium | None:
     return None
 
 
+def colder_twin(spectra: Spectra, equilibrium: Equilibrium) -> float | None:
+    """Return the next lower temperature that gives the same exponents, if there is one.
+
+    With no thermal pole, a Drude or Lorentzian bath keeps only the phase exp(i width / T).
+    """
+    if spectra.is_thermal_pole.any() or not equilibrium.T:
+        return None
+    step = 2 * np.pi / spectra.rates.real.min()
+    # Leads at another temperature have another μ, which makes up for the real part.
+    centre = spectra.rates[0].imag if spectra.fermionic else 0.0
+    turns = (spectra.rates - 1j * centre) * step / (2 * np.pi)
+    if (abs(turns - np.rint(turns.real)) > _MATCH).any():
+        return None
+    return float(1 / (1 / equilibrium.T + step))
+
+
 def is_uniform(spectra: Spectra) -> bool:
     """Tell whether all energies are equally filled, as at infinite temperature or bias."""
     if not spectra.fermionic:
@@ -70,6 +86,12 @@ def is_uniform(spectra: Spectra) -> bool:
     total = spectra.density
     filling = np.vdot(total, spectra.absorption).real / (np.vdot(total, total).real or 1.0)
     return bool((abs(spectra.absorption - filling * total) <= _MATCH * abs(total)).all())
+
+
+def misfit(spectra: Spectra, T: float, mu: float, energies: Array) -> Array:
+    """Return how far the absorption is from its thermal share of both spectra."""
+    back, out = (spectra.at(part, energies).real for part in (spectra.absorption, spectra.emission))
+    return np.asarray(abs(back - (back + out) * expit((mu - energies) / T)))
 
 
 def fitted(spectra: Spectra, energies: Array) -> Equilibrium:
@@ -80,17 +102,17 @@ def fitted(spectra: Spectra, energies: Array) -> Equilibrium:
     both = back + spectra.at(spectra.emission, energies).real
     span, size = np.ptp(energies), abs(both).sum()
 
-    def misfit(x: Array) -> float:
+    def cost(x: Array) -> float:
         # Absolute values, so that a stretch where the exponents are poor has little say.
         mu = x[1] * span if spectra.fermionic else 0.0
         return float(abs(back - both * expit((mu - energies) / span / np.exp(x[0]))).sum() / size)
 
     centres = [[mu / span] for mu in energies[::10]] if spectra.fermionic else [[]]
     starts = (np.array([t, *centre]) for t in np.arange(-9.0, 9.0) for centre in centres)
-    start = min(starts, key=misfit)
+    start = min(starts, key=cost)
     steps = np.diag([0.5, 0.02][: len(start)])
     best = minimize(
-        misfit,
+        cost,
         start,
         method="Nelder-Mead",
         bounds=[(-12, 30), (None, None)][: len(start)],

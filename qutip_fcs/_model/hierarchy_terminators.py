@@ -106,3 +106,13 @@ def find_terminators(system: sp.csr_array, baths: Sequence[Bath]) -> Terminators
         and not _least(left - terms[bath]) < -floor <= _least(left)
     ]
     return Terminators({bath: bath.terminator or 0.0 for bath in certain}, doubtful)
+
+
+def diffusion(system: sp.csr_array, Q: Array, state: Array) -> float:
+    """Return how fast the Lindblad terms c make Q diffuse: the mean of Σ [Q, c]† [Q, c]."""
+
+    def rate(observable: Array, X: Array) -> complex:
+        moved = (system @ X.ravel("F")).reshape(X.shape, order="F")
+        return complex((observable.T * moved).sum())
+
+    return (rate(Q @ Q, state) - rate(Q, Q @ state + state @ Q)).real
