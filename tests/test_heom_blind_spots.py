@@ -66,6 +66,10 @@ def test_a_stand_in_shows_that_a_depth_is_enough(bias):
     assert (abs(result.values - exact) <= result.error + 1e-6 * exact[1]).all()
 
 
+def test_a_stand_in_for_baths_that_are_as_strong_as_the_splitting():
+    assert "too shallow" in counted(qubit(drude(0.6, (2, 1)), 10, 2, "pade"))[1]
+
+
 def test_an_unlike_stand_in_is_not_believed(monkeypatch):
     monkeypatch.setattr(hierarchy_errors, "_MOST_POLES", 1)
     monkeypatch.setattr(

@@ -14,6 +14,8 @@ from .hierarchy_spectra import Occupation, Spectra
 _CENTRES, _GRID = 12, 20
 # The distances from each transition at which the bath is sampled.
 _DISTANCES = 14
+# An energy within this share of their range from μ is μ itself.
+_NEAR = 1e-12
 
 
 def sampled_energies(energies: Array, weights: Array, width: float, reach: float) -> Array:
@@ -29,18 +31,19 @@ def compressed(
     spectra: Spectra, T: float, mu: float, delta: float, energies: Array, count: int
 ) -> Occupation:
     """Return the function with `count` poles that best gives the absorption at these energies."""
-    from scipy.optimize import nnls
-
+    # The Bose function has a pole at 0.
+    energies = energies[abs(energies - mu) > _NEAR * np.ptp(energies)]
     x, density = energies - mu, spectra.at(spectra.density, energies).real
     rest = spectra.at(spectra.absorption, energies).real + 2 * delta
     rest = rest - density * Occupation(spectra.fermionic, T, mu, x[:0], x[:0])(energies)
-    scale = abs(density).max()
-    slope = -2 * spectra.sign * density * x / scale
+    slope = -2 * spectra.sign * density * x
 
     def fit(poles: Array) -> tuple[float, Array, Array]:
+        terms = slope[:, None] * poles / (x[:, None] ** 2 + poles**2)
         # Positive residues, as the true ones are, cannot cancel each other.
-        weights, misfit = nnls(slope[:, None] * poles / (x[:, None] ** 2 + poles**2), rest / scale)
-        return misfit, poles[weights > 0], (weights * poles)[weights > 0]
+        weights = np.linalg.lstsq(terms, rest, rcond=None)[0].clip(0)
+        used = weights > 0
+        return float(np.linalg.norm(terms @ weights - rest)), poles[used], (weights * poles)[used]
 
     first = max(np.pi * T, abs(x).min())
     grid = np.geomspace(first, 4 * max(abs(x).max(), count * first), _GRID)
