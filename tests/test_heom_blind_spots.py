@@ -175,3 +175,18 @@ def test_the_remedies_for_divergent_noise_work():
     ):
         few, many = (fcs.heom_cumulants(solver, bath="L").noise for solver in solvers)
         assert few == pytest.approx(many, rel=2e-3)
+
+
+def test_two_tiers_that_agree_by_chance():
+    def solver(depth):
+        sides = [
+            (qutip.LorentzianEnvironment(2.0, mu, 0.36, 7.1).approx_by_pade(3, tag=mu), d)
+            for mu in (1.85, -1.85)
+        ]
+        phonon = qutip.UnderDampedEnvironment(2.0, 1.1, 0.17, 1.1).approximate("matsubara", 1)
+        return heom.HEOMSolver(2 * d.dag() * d, [*sides, (phonon, d.dag() * d)], depth)
+
+    with pytest.warns(fcs.TruncationWarning, match="too shallow"):
+        shallow = fcs.heom_cumulants(solver(2), bath=1.85, order=1)
+    deep = fcs.heom_cumulants(solver(4), bath=1.85, order=1)
+    assert 0.03 * deep.mean < abs(shallow.mean - deep.mean) < shallow.error[0]

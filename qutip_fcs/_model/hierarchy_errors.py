@@ -151,8 +151,9 @@ class Neighbours:
         if self._size(2) <= _CHEAP and np.isfinite(measured := self._ahead(0, 2)).all():
             return measured
         trend = self._extrapolated(0)
-        if self._relative(trend) <= _CLEAR:
-            return trend
+        hint = self._hint() if self._relative(trend) <= _CLEAR else np.zeros_like(trend)
+        if self._relative(trend + hint) <= _CLEAR:
+            return np.maximum(trend, hint)
         # One tier has no last change to test a stand-in by, so the second is solved in full.
         start = int(equations.depth == 1 and self._size(1) <= _LAST_RESORT)
         known = self._gap(self._at(0), self._at(start))
@@ -161,7 +162,18 @@ class Neighbours:
                 ahead = self._ahead(start, end, poles)
                 if np.isfinite(ahead).all():
                     return known + ahead + unlike * self._relative(ahead) * self._sizes
-        return known + self._extrapolated(start)
+        return known + np.maximum(self._extrapolated(start), hint)
+
+    def _hint(self) -> Array:
+        """Go deeper with any cheap stand-in if there are few tiers: they can agree by chance."""
+        if self._equations.depth <= _TREND:
+            for poles, end in self._trials(0):
+                if self._size(end, poles) > self._budget:
+                    break
+                alike = self._relative(self._gap(self._at(0), self._at(0, poles))) <= _UNLIKE
+                if alike and np.isfinite(ahead := self._ahead(0, end, poles)).all():
+                    return ahead
+        return np.zeros_like(self._sizes)
 
     def _size(self, steps: int, poles: int | None = None) -> float:
         return _deepened(self._stand_in(poles), steps).unknowns
