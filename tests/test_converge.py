@@ -124,6 +124,24 @@ def test_a_turning_point_is_not_taken_for_the_limit(cutoffs):
     assert (abs(result.values - limit.values) <= result.error + limit.error).all()
 
 
+def test_parts_that_rise_in_turn():
+    build = series(lambda size: 1 - 0.2 ** size[0] - 0.01 ** size[1])
+    cutoffs = [(2 + (k + 1) // 2, 8 + 4 * (k // 2)) for k in range(20)]
+    result = fcs.converge(build, cutoffs, rtol=1e-4)
+    assert 1 - result.mean <= result.error[0] <= 1e-4
+
+
+def test_a_depth_that_converges_in_alternation():
+    def build(depth):
+        environments = [qutip.DrudeLorentzEnvironment(T, 0.1, 1.0) for T in (2, 1)]
+        baths = [(e.approximate("pade", 2, tag=e.T), qutip.sigmax()) for e in environments]
+        return HEOMSolver(0.5 * qutip.sigmaz(), baths, depth)
+
+    result = fcs.converge(build, range(2, 9), bath=2, rtol=1e-2)
+    assert (abs(result.values - fcs.heom_cumulants(build(9), bath=2).values) <= result.error).all()
+    assert (result.error <= 1e-2 * result.values).all()
+
+
 def test_raising_only_the_depth_passes_on_the_warning_about_exponents():
     sx = qutip.sigmax()
     baths = [DrudeLorentzBath(sx, 0.002, 1.0, T, 1, tag=T) for T in (1.0, 0.6)]

@@ -20,7 +20,7 @@ from .._options import checked_kind, checked_order, number, read_options
 from .._results import Cumulants
 from .._typing import Array
 from .continuation import Continuation, Request, read_problem
-from .extrapolation import Cutoffs, Remainder, remainder
+from .extrapolation import SAFETY, Cutoffs, Remainder, remainder
 from .sweep import checked_build, listed
 
 # The mean of a bistable model settles on the dim state before the bright one fits. Cumulants up to
@@ -64,10 +64,12 @@ class _Series:
     def relative(self, error: Array) -> float:
         return float((error / np.maximum(abs(self._values[-1]), 1e-300)).max())
 
+    def last_step(self) -> Array:
+        return np.asarray(abs(self._values[-1] - self._values[-2]))
+
     def last_change(self) -> float:
         """Return the largest relative change that the solves' errors do not account for."""
-        change = abs(self._values[-1] - self._values[-2])
-        return self.relative(np.maximum(change - self._errors[-1] - self._errors[-2], 0))
+        return self.relative(np.maximum(self.last_step() - self._errors[-1] - self._errors[-2], 0))
 
     def widened(self, results: dict[Any, Cumulants], error: Array, cutoff: Any) -> dict[Any, Any]:
         """Return copies of the last results, with the truncation error added."""
@@ -97,6 +99,20 @@ def _solved(found: Any, continuation: Continuation, request: Request, bath: Any)
         with collected_warnings(), suppress(FCSError):
             higher = continuation.at_order(checked, _WATCHED_ORDER)
     return asked, higher
+
+
+def _size(hierarchy: Any) -> tuple[Any, int, int]:
+    return hierarchy.L_sys.shape, hierarchy.ados.max_depth, len(hierarchy.ados.exponents)
+
+
+def _own_error(first: tuple[Any, int, int], now: tuple[Any, int, int], result: Cumulants) -> Any:
+    """Return a hierarchy's own bar for the parts that have risen; None if its system has grown.
+
+    That comes from solving better hierarchies, so it is sharper than any trend.
+    """
+    risen = zip(("depth error", "exponent error"), first[1:], now[1:], strict=True)
+    parts = [result.stats[key] for key, before, after in risen if after > before]
+    return SAFETY * np.sum(parts, axis=0) if parts and first[0] == now[0] else None
 
 
 def _warn_of_last_cutoff(cutoff: Any, spaced: bool, relative: float, rtol: float) -> None:
@@ -177,6 +193,7 @@ def converge(
     inner = {**(options or {}), "rtol": min(solving, max(rtol / 100, 1e-13))}
     request = Request(order, checked_kind(kind), method, inner)
     continuation, history = Continuation(request), []
+    sizes: list[tuple[Any, int, int]] = []
     series, watched = _Series(scale), _Series(scale)
     for step, cutoff in enumerate(cutoffs):
         # Warnings about cutoffs that are then left behind would only mislead.
@@ -185,12 +202,17 @@ def converge(
         series.add(_named(found))
         if higher is not None:
             watched.add(_named(higher))
+        is_hierarchy = hasattr(problem, "ados")
+        sizes += [_size(problem)] if is_hierarchy else []
         if not step:
             continue
         left, change, is_last = series.remainder(), series.last_change(), step == len(cutoffs) - 1
+        if is_hierarchy and (own := _own_error(sizes[0], sizes[-1], found)) is not None:
+            own = np.maximum(own, series.last_step())
+            trusted = left.trusted or series.relative(own) <= rtol
+            left = left._replace(error=np.minimum(left.error, own), trusted=trusted)
         relative = series.relative(np.where(left.at_rest, 0, left.error))
         objections = [message for message, category in caught if category is TruncationWarning]
-        is_hierarchy = hasattr(problem, "ados")
         if is_hierarchy and (is_last or scale.has_one_part):
             # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
             objections = objections if change > rtol else []

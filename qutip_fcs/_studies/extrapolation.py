@@ -12,13 +12,15 @@ from scipy.optimize import brentq
 
 from .._typing import Array
 
-# The fit is exact only for a pure power law.
-_SAFETY = 2.0
+#: The fit is exact only for a pure power law.
+SAFETY = 2.0
 # Closer cutoffs can agree by chance: near a turning point of a cumulant, or because a process that
 # moves two or more quanta leaves the next levels empty.
 _LEAST_RATIO, _LEAST_LEVELS, _AMPLE_RATIO = 1.15, 4, 1.5
 # Changes that do not shrink have no limit in sight, and count this many times.
 _NO_TREND = 1000.0
+# Just after a change of direction steps are small, and count this many times.
+_AFTER_TURN = 30.0
 
 
 class Remainder(NamedTuple):
@@ -57,6 +59,9 @@ class Cutoffs:
     def _nearest_below(self, high: int, ratio: float, levels: int = 0) -> int | None:
         lower, top = self._table[:high], self._table[high]
         enough = (top / lower).max(axis=1) * (1 + 1e-12) >= ratio
+        # Parts may rise in turn. Each must have risen since, unless it stopped a while ago.
+        rising = self._table[-1] > self._table[max(high - len(top), 0)]
+        enough &= (lower < top)[:, rising].all(axis=1)
         if self._whole:
             enough &= (top - lower).max(axis=1) >= levels
         return int(np.flatnonzero(enough)[-1]) if enough.any() else None
@@ -115,12 +120,11 @@ def remainder(cutoffs: Cutoffs, values: Array, errors: Array) -> Remainder:
         growths = cutoffs.growth(far, near) + growth, growth
         for k in np.flatnonzero(~at_rest & (distance[near] > 0)):
             error[k] = _power_law_remainder(distance[far, k], distance[near, k], *growths)
-        # After a change of direction, a small step shows only that the turning point is near.
         steps, noise = np.diff(values[far:], axis=0), errors[far:-1] + errors[far + 1 :]
         turned = ~at_rest & (steps > noise).any(axis=0) & (steps < -noise).any(axis=0)
-        after_turn = turned * np.minimum(_NO_TREND * distance[near], distance[far])
+        after_turn = turned * np.minimum(_AFTER_TURN * distance[near], distance[far])
     stuck = trusted & ~at_rest & (error >= _NO_TREND * distance[near or 0])
     growing = np.where(stuck, distance[near or 0], 0.0)
     recent = distance[cutoffs.a_step_below(last) or 0]
-    error = np.max([_SAFETY * error, recent, after_turn], axis=0)
+    error = np.max([SAFETY * error, recent, after_turn], axis=0)
     return Remainder(error, at_rest, growing, trusted, spaced)
