@@ -143,6 +143,13 @@ def test_another_observable_is_refused(path, costly, before, after):
     assert "e_ops['x']" in refused(path, build=atom, values=DETUNINGS, e_ops={"x": after})
 
 
+def test_verify_computes_an_edited_observable_at_every_point(path, costly):
+    run(path, e_ops=[lambda rate, _: rate])
+    for odd in RATES[1:4]:
+        e_ops = [lambda rate, _, odd=odd: rate + (rate == odd)]
+        assert "e_ops[0]" in refused(path, e_ops=e_ops, verify=True)
+
+
 def test_a_change_in_a_tiny_entry_of_an_array_is_not_silent(path):
     run(path, e_ops=[lambda rate, _: [rate, 1e-24 * rate]])
     with pytest.warns(fcs.SweepWarning, match="may be out of date"):

@@ -119,7 +119,9 @@ class Resumption:
             # These are bound to differ, and the others show whether `build` has changed.
             self.description["confirmed"] = [models.pop(k) for k in self._rounded & models.keys()]
         chosen = self._affordable(models)
-        if observables:
+        if verify and any(observables.values()):
+            chosen = set(self.finished)
+        elif observables:
             chosen |= self._affordable(self.finished.keys() - unbuilt)
         unsure: dict[int, str] = {}
         every = dict.fromkeys(range(len(self._job.e_ops)), False) | observables

@@ -160,8 +160,8 @@ def sweep(
         and failed ones, and may add `values`. `load_sweep` reads it without `build`.
     verify : bool
         On a rerun, saved points are built again to check that the model is the same: all that
-        are quick to build, and a spread of the others. If true, all are, and functions in `e_ops`
-        are checked on some points even if they look unchanged.
+        are quick to build, and a spread of the others. If true, all are, and a function in `e_ops`
+        is computed again: at every point if it was edited, and otherwise at some.
     progress_bar : str or bool
         As in QuTiP: ``"text"``, ``"enhanced"``, ``"tqdm"``, ``"html"``, or False.
 
