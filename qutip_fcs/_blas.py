@@ -13,15 +13,15 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
+from ._locks import ForkSafeLock
+
+_lock = ForkSafeLock()
 #: The thread that has set the limit, that limit, and what restores the one before.
 _held: dict[int, tuple[int, Any]] = {}
 
 
 def _restore_after_fork() -> None:
     """The thread that holds the limit goes on in the parent only, unless it is the one to fork."""
-    global _lock  # noqa: PLW0603
-    _lock = threading.Lock()
     for thread in _held.keys() - {threading.get_ident()}:
         with _held.pop(thread)[1]:
             pass
@@ -36,7 +36,7 @@ def limited_blas(threads: int) -> Iterator[None]:
     """Let BLAS use at most this many threads. A lower limit of the user's stays."""
     me, undo = threading.get_ident(), ExitStack()
     try:
-        with _lock:
+        with _lock.held:
             # A library that does not show another thread's limit has one for each thread.
             above = max([threads, *(held[0] for thread, held in _held.items() if thread != me)])
             blas = ThreadpoolController().select(user_api="blas")
@@ -52,5 +52,5 @@ def limited_blas(threads: int) -> Iterator[None]:
             libraries.limit(limits=threads)
         yield
     finally:
-        with _lock:
+        with _lock.held:
             undo.close()

@@ -15,8 +15,8 @@ from ._model.hierarchy_terminators import diffusion, find_terminators, superoper
 from ._results import Cumulants
 from ._typing import Array
 
-# An estimate can be low by this factor, so error bars have it, and so has the test for a warning.
-_SAFETY = 2
+#: An estimate can be low by this factor, so error bars have it, and so has the test for a warning.
+SAFETY = 2
 # A result is not returned silently with a larger relative error bar than this.
 _TOLERATED = 0.01
 # A mean that may be zero is held to this share of the noise, as a bias of that share of T gives.
@@ -84,7 +84,7 @@ class HierarchyChecks:
             reach = np.minimum(abs(result.values), fidelity.traffic * units)
             of_exponents = of_exponents + fidelity.density_error * reach
             of_exponents += fidelity.fit_error * min(flow, fidelity.traffic) * units
-        result.error = solved + _SAFETY * (of_exponents + of_depth)
+        result.error = solved + SAFETY * (of_exponents + of_depth)
         # A mean that can be told from zero must be right, however small the bias.
         if abs(result[0]) > result.error[0]:
             sizes = np.append(abs(result[0]), sizes[1:])
@@ -96,13 +96,13 @@ class HierarchyChecks:
             "baths": [_summary(f, deltas.get(f.bath.places[0], 0.0)) for f in baths],
         }
         self._warn_of_twins(
-            [f.bath for f in baths if (_SAFETY * f.traffic * units > _TOLERATED * sizes).any()]
+            [f.bath for f in baths if (SAFETY * f.traffic * units > _TOLERATED * sizes).any()]
         )
-        if (_SAFETY * (of_exponents + of_depth) <= _TOLERATED * sizes).all():
+        if (SAFETY * (of_exponents + of_depth) <= _TOLERATED * sizes).all():
             return
-        poor = 2 * _SAFETY * of_exponents > _TOLERATED * sizes
+        poor = 2 * SAFETY * of_exponents > _TOLERATED * sizes
         growth = self._divergence(watched, state) if len(result) == 2 else 0.0
-        if 2 * _SAFETY * growth > _TOLERATED * sizes[-1]:
+        if 2 * SAFETY * growth > _TOLERATED * sizes[-1]:
             warn(_DIVERGENT.format(noise=result[1], growth=growth), TruncationWarning)
             # Only what the growth does not explain is left for more exponents to mend.
             poor[1] &= of_exponents[1] > 2 * growth
@@ -111,7 +111,7 @@ class HierarchyChecks:
                 baths, _effect(result, np.where(poor, of_exponents, 0), sizes)
             )
             warn(f"The exponents represent the baths poorly: {details}", TruncationWarning)
-        if (2 * _SAFETY * of_depth > _TOLERATED * sizes).any():
+        if (2 * SAFETY * of_depth > _TOLERATED * sizes).any():
             warn(
                 f"A hierarchy of depth {self.equations.depth} is too shallow for order "
                 f"{len(result)}: {_effect(result, of_depth, sizes)}. Raise `max_depth`, or use "

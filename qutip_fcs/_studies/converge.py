@@ -16,11 +16,12 @@ from .._errors import (
     warn,
 )
 from .._heom import heom_cumulants
+from .._heom_checks import SAFETY
 from .._options import checked_kind, checked_order, number, read_options
 from .._results import Cumulants
 from .._typing import Array
 from .continuation import Continuation, Request, read_problem
-from .extrapolation import SAFETY, Cutoffs, Remainder, remainder
+from .extrapolation import Cutoffs, Remainder, remainder
 from .sweep import checked_build, listed
 
 # The mean of a bistable model settles on the dim state before the bright one fits. Cumulants up to

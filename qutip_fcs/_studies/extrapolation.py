@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 
 from .._typing import Array
 
-#: The fit is exact only for a pure power law.
-SAFETY = 2.0
+# The fit is exact only for a pure power law.
+_SAFETY = 2.0
 # Closer cutoffs can agree by chance: near a turning point of a cumulant, or because a process that
 # moves two or more quanta leaves the next levels empty.
 _LEAST_RATIO, _LEAST_LEVELS, _AMPLE_RATIO = 1.15, 4, 1.5
@@ -126,5 +126,5 @@ def remainder(cutoffs: Cutoffs, values: Array, errors: Array) -> Remainder:
     stuck = trusted & ~at_rest & (error >= _NO_TREND * distance[near or 0])
     growing = np.where(stuck, distance[near or 0], 0.0)
     recent = distance[cutoffs.a_step_below(last) or 0]
-    error = np.max([SAFETY * error, recent, after_turn], axis=0)
+    error = np.max([_SAFETY * error, recent, after_turn], axis=0)
     return Remainder(error, at_rest, growing, trusted, spaced)

@@ -19,6 +19,9 @@ Point = dict[str, Any]
 #: Positions in the sweep, each with its value.
 Batch = list[tuple[int, Any]]
 
+# A message names this many points, and counts the rest.
+_MOST_NAMED = 8
+
 
 class Job(NamedTuple):
     """What is the same for every point."""
@@ -30,13 +33,13 @@ class Job(NamedTuple):
     saved: bool
 
 
-def listing(batch: Batch, most: int = 8) -> str:
+def listing(batch: Batch) -> str:
     """Name points, for a message."""
     shown = ", ".join(
         f"{index} (at {describe(value.item() if isinstance(value, np.generic) else value)})"
-        for index, value in batch[:most]
+        for index, value in batch[:_MOST_NAMED]
     )
-    more = f" and {len(batch) - most} more" if len(batch) > most else ""
+    more = f" and {len(batch) - _MOST_NAMED} more" if len(batch) > _MOST_NAMED else ""
     return f"point{'s' * (len(batch) > 1)} {shown}{more}"
 
 

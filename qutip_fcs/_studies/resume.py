@@ -5,7 +5,7 @@ points are computed again, and the numbers decide.
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from functools import cached_property
 from pathlib import Path
 
@@ -53,8 +53,8 @@ class Resumption:
         }
         #: The positions whose values differ from the saved ones, by rounding.
         self._rounded: set[int] = set()
-        numbers = self.description["indices"] = self._numbers()
         done = saved.finished()
+        numbers = self.description["indices"] = self._numbers(done.keys())
         self.finished: dict[int, Point] = {
             k: done[number] | {"index": k} for k, number in enumerate(numbers) if number in done
         }
@@ -77,7 +77,7 @@ class Resumption:
     def _at(self, position: int) -> str:
         return listing([(position, self._values[position])])
 
-    def _numbers(self) -> list[int]:
+    def _numbers(self, finished: Container[int]) -> list[int]:
         """Return the number in the file of each value, a new one if it has none."""
         saved, old, values = self._saved, self._saved.description, self.description["values"]
         numbers = {}
@@ -89,7 +89,6 @@ class Resumption:
                 for k, new in pairs.items()
                 if new is not None and old["values"][k] != values[new]
             }
-            finished = saved.finished()
             done = [k for k, number in enumerate(old["indices"]) if number in finished]
             for key in ("order", "kind", "rtol", "e_ops"):
                 if old[key] != (value := self.description[key]):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import psutil
 
 from .._blas import limited_blas
+from .._locks import ForkSafeLock
 from .continuation import Continuation
 from .points import Batch, Job, Point, solve_point
 
@@ -100,7 +101,7 @@ class _ParentWatch(threading.Thread):
 
 
 _watch: _ParentWatch | None = None
-_watch_lock = threading.Lock()
+_watch_lock = ForkSafeLock()
 _kept = threading.local()
 
 
@@ -110,7 +111,7 @@ def _end_with_parent(task: Task) -> None:
     parent = multiprocessing.parent_process()
     if parent is None or parent.pid != task.parent:
         return
-    with _watch_lock:
+    with _watch_lock.held:
         if _watch is None or _watch.process != os.getpid():
             _watch = _ParentWatch(task.parent)
             _watch.start()
