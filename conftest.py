@@ -13,9 +13,9 @@ os.environ["MPLBACKEND"] = "agg"
 def pytest_configure() -> None:
     """Where pyamg is not installed, skip a test at the point where it asks for "amg"."""
     if find_spec("pyamg") is None:
-        from qutip_fcs import _options
+        from qutip_fcs._inputs import options
 
-        _options.require_pyamg = lambda: pytest.skip("pyamg is not installed")
+        options.require_pyamg = lambda: pytest.skip("pyamg is not installed")
 
 
 @pytest.fixture(autouse=True)

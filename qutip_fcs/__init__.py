@@ -14,10 +14,29 @@ Examples
 """
 
 from . import gallery
-from ._circuits import circuit_events
-from ._driven import distribution, floquet_cumulants, transient_cumulants
-from ._driven_results import CircuitEvents, Distribution, TransientCumulants
-from ._errors import (
+from ._api.circuits import circuit_events
+from ._api.finite_time import distribution, floquet_cumulants, transient_cumulants
+from ._api.heom import heom_cumulants
+from ._api.solver.solver import (
+    FCSSolver,
+    _unpickle_solver,  # noqa: F401 (stored solvers name it here)
+)
+from ._api.stationary import cumulants, factorial_cumulants, steadystate
+from ._api.thermodynamics import entropy_production, uncertainty_product
+from ._inputs.current import Current
+from ._inputs.problem import Problem
+from ._plugin import install as _install
+from ._results.circuit_events import CircuitEvents
+from ._results.cumulants import Cumulants
+from ._results.distribution import Distribution
+from ._results.sweep import Sweep
+from ._results.transient import TransientCumulants
+from ._results.truncation import ModeTruncation
+from ._results.waiting_times import WaitingTimes
+from ._studies.converge import converge
+from ._studies.sweep import load_sweep, sweep
+from ._studies.truncation import truncation
+from ._support.errors import (
     AccuracyWarning,
     ConvergenceError,
     FCSError,
@@ -28,18 +47,7 @@ from ._errors import (
     SweepWarning,
     TruncationWarning,
 )
-from ._functions import cumulants, factorial_cumulants, steadystate
-from ._heom import heom_cumulants
-from ._model.current import Current
-from ._model.problem import Problem
-from ._plugin import install as _install
-from ._results import Cumulants, WaitingTimes
-from ._solver import FCSSolver, _unpickle_solver  # noqa: F401 (stored solvers name it here)
-from ._studies.converge import converge
-from ._studies.sweep import load_sweep, sweep
-from ._studies.sweep_result import Sweep
-from ._studies.thermodynamics import entropy_production, uncertainty_product
-from ._studies.truncation import ModeTruncation, truncation
+from ._support.former_modules import provide_former_modules as _provide_former_modules
 
 __version__ = "0.1.0"
 
@@ -81,3 +89,4 @@ __all__ = [
 ]
 
 _install()
+_provide_former_modules()

@@ -9,8 +9,8 @@ from typing import Any
 
 from qutip import Qobj
 
-from .._errors import ModelError
-from .._solver import FCSSolver
+from qutip_fcs._api.solver.solver import FCSSolver
+from qutip_fcs._support.errors import ModelError
 
 
 class NotSuperoperatorError(ModelError, AttributeError):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ModelError
-from .._linalg.operator import Generator, Jump, MatrixJump, Sum
+from qutip_fcs._linalg.operators.operator import Generator, Jump, MatrixJump, Sum
+from qutip_fcs._support.errors import ModelError
 
 _LARGEST_WEIGHT = 1e150
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._errors import ModelWarning, warn
-from .._typing import EPS, Array
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ModelWarning, warn
 
 NOT_POSITIVE = (
     "The model is not completely positive (a Redfield equation, or a hierarchy with too few "

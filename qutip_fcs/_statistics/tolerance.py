@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import AccuracyWarning, warn
-from .._typing import EPS, Array
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import AccuracyWarning, warn
 
 #: A value this far below the terms that cancel in it is zero, as far as rounded inputs can say.
 ZERO = 1e-13

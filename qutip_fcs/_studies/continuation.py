@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _memory
-from .._errors import ModelError
-from .._model.matrices import Entries, describe
-from .._model.model import Model
-from .._model.problem import Problem
-from .._model.system import read_model
-from .._prepared import Prepared
-from .._requests import all_counted, check_currents, solve_cumulants
+from qutip_fcs._inputs.matrices import Entries, describe
+from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._models.protocol import Model
+from qutip_fcs._models.system import read_model
+from qutip_fcs._solving.prepared import Prepared
+from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
+from qutip_fcs._support import memory
+from qutip_fcs._support.errors import ModelError
 
 # Below this a direct factorisation is quicker than iterating with an old one.
 _WORTH_REUSING = 1200
@@ -84,7 +84,7 @@ class Continuation:
     def solve(self, problem: Problem, model: Model, checked: Any) -> Any:
         """Return the `Cumulants` of a problem that `read_problem` has read, or a dict of them."""
         began, request = time.perf_counter(), self._request
-        with _memory.explained():
+        with memory.explained():
             prepared = Prepared(model, request.method, request.options, problem.rhoss, None)
             offered = self._hand_over(prepared)
             prepared.build(all_counted(checked))
@@ -95,7 +95,7 @@ class Continuation:
     def at_order(self, checked: Any, order: int) -> Any:
         """Return ordinary cumulants of the problem that was solved last, to another order."""
         assert self._last is not None
-        with _memory.explained():
+        with memory.explained():
             return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())
 
     def _hand_over(self, prepared: Prepared) -> bool:

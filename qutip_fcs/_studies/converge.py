@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import (
+from qutip_fcs._api.heom import heom_cumulants
+from qutip_fcs._inputs.options import checked_kind, checked_order, number, read_options
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.hierarchy_checks import SAFETY
+from qutip_fcs._support.arrays import Array
+from qutip_fcs._support.errors import (
     ConvergenceError,
     FCSError,
     ModelError,
@@ -15,11 +20,7 @@ from .._errors import (
     collected_warnings,
     warn,
 )
-from .._heom import heom_cumulants
-from .._heom_checks import SAFETY
-from .._options import checked_kind, checked_order, number, read_options
-from .._results import Cumulants
-from .._typing import Array
+
 from .continuation import Continuation, Request, read_problem
 from .extrapolation import Cutoffs, Remainder, remainder
 from .sweep import checked_build, listed

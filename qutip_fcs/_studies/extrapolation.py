@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from .._typing import Array
+from qutip_fcs._support.arrays import Array
 
 # The fit is exact only for a pure power law.
 _SAFETY = 2.0

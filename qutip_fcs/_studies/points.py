@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
-from .._errors import ModelError, collected_warnings
-from .._model.matrices import describe, is_matrix, numeric_array
-from .._model.model import Model
-from .._model.problem import Problem
-from .continuation import Continuation, Request, read_problem
-from .fingerprint import model_hash, model_signature
+from qutip_fcs._inputs.matrices import describe, is_matrix, numeric_array
+from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._models.protocol import Model
+from qutip_fcs._results.sweep import Point
+from qutip_fcs._support.errors import ModelError, collected_warnings
 
-#: A finished or failed point, in the form that a checkpoint stores.
-Point = dict[str, Any]
+from .checkpoints.fingerprint import model_hash, model_signature
+from .continuation import Continuation, Request, read_problem
+
 #: Positions in the sweep, each with its value.
 Batch = list[tuple[int, Any]]
 

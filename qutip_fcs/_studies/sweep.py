@@ -8,20 +8,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import _errors
-from .._errors import FCSError, ModelError, SweepWarning, warn
-from .._model.matrices import describe, is_matrix
-from .._model.problem import Problem
-from .._options import checked_kind, checked_order, integer, read_options
-from .._progress import bar_class
-from . import checkpoint as files
-from .checkpoint_writer import Writer
+from qutip_fcs._inputs.matrices import describe, is_matrix
+from qutip_fcs._inputs.options import checked_kind, checked_order, integer, read_options
+from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.sweep import Point, Sweep
+from qutip_fcs._support import errors
+from qutip_fcs._support.errors import FCSError, ModelError, SweepWarning, warn
+from qutip_fcs._support.progress import bar_class
+
+from .checkpoints import reader as files
+from .checkpoints.resume import Resumption
+from .checkpoints.writer import Writer
 from .continuation import Request
-from .executors import checked_executor
-from .handout import Dispatcher, Finished, Journal, WorkerDied, in_turn
-from .points import Job, Point, listing
-from .resume import Resumption
-from .sweep_result import Sweep
+from .parallel.dispatch import Dispatcher, Finished, Journal, WorkerDied, in_turn
+from .parallel.executors import checked_executor
+from .points import Job, listing
 
 #: Given positions in the values, the deaths at each and a journal, yields the points.
 Compute = Callable[[list[int], Mapping[int, int], Journal], Finished]
@@ -72,7 +73,7 @@ def _report(points: dict[int, Point], result: Sweep) -> None:
         count = len({index for index, _ in found})
         warn(
             f"At {count} point(s), first at index {found[0][0]}: {found[0][1]}",
-            getattr(_errors, category),
+            getattr(errors, category),
         )
     if result.failures:
         index, cause = next(iter(result.failures.items()))

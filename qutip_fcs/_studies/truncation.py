@@ -1,22 +1,22 @@
 """Whether the Fock spaces of a model are large enough for its steady state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import ModelError, ModelWarning, TruncationWarning, warn
-from .._model.lindblad import LindbladModel
-from .._model.liouvillian import LiouvillianModel
-from .._model.matrices import Entries
-from .._model.model import Model
-from .._model.system import read_model
-from .._options import integer, number
-from .._requests import unpack_problem
-from .._solver import FCSSolver
-from .._typing import Array
+from qutip_fcs._api.solver.solver import FCSSolver
+from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._inputs.options import integer, number
+from qutip_fcs._models.lindblad.model import LindbladModel
+from qutip_fcs._models.liouvillian import LiouvillianModel
+from qutip_fcs._models.protocol import Model
+from qutip_fcs._models.system import read_model
+from qutip_fcs._results.truncation import ModeTruncation
+from qutip_fcs._solving.requests import unpack_problem
+from qutip_fcs._support.arrays import Array
+from qutip_fcs._support.errors import ModelError, ModelWarning, TruncationWarning, warn
 
 # Daniel and Janovitch found the tail small up to this mean occupation over cutoff.
 _CROWDED = 0.7
@@ -26,41 +26,6 @@ _ALIKE = 1e-9
 _BLOCKS = 8
 # A Kerr term bends the decay rates of a mode by up to this factor. An atom has fewer such steps.
 _ANHARMONIC, _FEWEST_STEPS = 3, 4
-
-
-@dataclass(frozen=True)
-class ModeTruncation:
-    r"""How far one bosonic mode reaches towards its cutoff.
-
-    Attributes
-    ----------
-    mode : int
-        Its position among the tensor factors.
-    cutoff : int
-        The highest Fock state kept, :math:`N`.
-    tail : float
-        :math:`p_{N-1} + p_N`.
-    occupation : float
-        :math:`\langle n \rangle`.
-    fraction : float
-        :math:`\langle n \rangle / N`.
-    populations : numpy.ndarray
-        The Fock distribution :math:`p_n`.
-
-    Examples
-    --------
-    >>> from qutip import fcs
-    >>> (cavity,) = fcs.truncation(fcs.gallery.jaynes_cummings(30, drive=0.3))
-    >>> cavity.mode, cavity.cutoff
-    (0, 30)
-    """
-
-    mode: int
-    cutoff: int
-    tail: float
-    occupation: float
-    fraction: float
-    populations: Array = field(repr=False, compare=False)
 
 
 def _occupations(model: Model) -> Array:

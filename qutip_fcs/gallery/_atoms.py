@@ -2,7 +2,8 @@
 
 from math import sqrt
 
-from .._model.problem import Problem
+from qutip_fcs._inputs.problem import Problem
+
 from . import _require as require
 from ._operators import (
     as_qobj,

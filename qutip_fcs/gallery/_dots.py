@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from .._model.problem import Problem
+from qutip_fcs._inputs.problem import Problem
+
 from . import _require as require
-from ._operators import (
-    Matrix,
-    as_qobj,
-    collapse_operators,
-    counted,
-    dag,
-    destroy,
-    plus_adjoint,
-)
+from ._operators import Matrix, as_qobj, collapse_operators, counted, dag, destroy, plus_adjoint
 
 
 def quantum_dot(

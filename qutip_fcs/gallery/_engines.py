@@ -6,7 +6,8 @@ import numpy as np
 from qutip import Qobj
 from scipy.special import eval_genlaguerre, poch
 
-from .._model.problem import Problem
+from qutip_fcs._inputs.problem import Problem
+
 from . import _require as require
 from ._operators import (
     Matrix,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import isfinite
 from numbers import Integral, Real
 
-from .._errors import ModelError
+from qutip_fcs._support.errors import ModelError
 
 
 def integer(minimum: int, /, **parameters: object) -> None:

@@ -1,15 +1,9 @@
 """Non-linear bosonic modes."""
 
-from .._model.problem import Problem
+from qutip_fcs._inputs.problem import Problem
+
 from . import _require as require
-from ._operators import (
-    as_qobj,
-    collapse_operators,
-    counted,
-    dag,
-    destroy,
-    plus_adjoint,
-)
+from ._operators import as_qobj, collapse_operators, counted, dag, destroy, plus_adjoint
 
 
 def two_photon_loss(

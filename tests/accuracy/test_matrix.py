@@ -61,7 +61,7 @@ def test_error_bars_are_not_vacuous(column):
 
 
 def test_every_public_statistic_has_a_column():
-    methods = {name for name in vars(FCSSolver) if not name.startswith("_")}
+    methods = {name for name in dir(FCSSolver) if not name.startswith("_")}
     public = {name: getattr(qutip_fcs, name) for name in qutip_fcs.__all__}
     functions = {name for name, x in public.items() if callable(x) and not isinstance(x, type)}
     excused = {name for names in NO_COLUMN.values() for name in names.split()}

@@ -1,0 +1,1 @@
+"""The public calls and their argument checks. They hold no numerics."""

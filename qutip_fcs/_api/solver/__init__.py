@@ -1,0 +1,1 @@
+"""`FCSSolver`, with one file for each family of statistics."""

@@ -1,0 +1,137 @@
+"""The methods of `FCSSolver` at zero frequency."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from qutip_fcs._inputs.options import checked_kind, checked_order
+from qutip_fcs._results.bare import with_error_if
+from qutip_fcs._solving.requests import (
+    check_currents,
+    checked_orders,
+    drazin_of,
+    joint_counters,
+    solve_cumulants,
+)
+from qutip_fcs._statistics.stationary import (
+    cumulants,
+)
+
+from .base import SolverBase, in_turn
+
+
+class CumulantMethods(SolverBase):
+    @in_turn
+    def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
+        """Return the long-time cumulants of a current, per unit time.
+
+        Parameters
+        ----------
+        current : jump, list, Current or dict
+            What to count, as in `qutip_fcs.cumulants`. A `Problem`'s own is the default.
+        order : int
+            The highest order, from 1 to 100.
+        kind : {"ordinary", "factorial"}
+            Which cumulants.
+
+        Returns
+        -------
+        Cumulants, or a dict of them for a dict of currents
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> solver = fcs.FCSSolver(fcs.gallery.quantum_dot())
+        >>> solver.cumulants(order=3, kind="factorial").values.round(6).tolist()
+        [0.083333, -0.023148, 0.01929]
+        """
+        began, prepared = time.perf_counter(), self._prepared
+        order, kind = checked_order(order), checked_kind(kind)
+        own = self._inputs.counted() if current is None else None
+        checked = check_currents(prepared.model, current) if own is None else own
+        return solve_cumulants(prepared, checked, order, kind, began)
+
+    @in_turn
+    def drazin(self, X: Any, *, return_error: bool = False) -> Any:
+        r"""Apply the Drazin inverse of the Liouvillian, without forming it.
+
+        The result :math:`Y` solves :math:`\mathcal{L} Y = X - \rho_{ss} \operatorname{tr} X`, with
+        :math:`\operatorname{tr} Y = 0`.
+
+        Parameters
+        ----------
+        X : Qobj or matrix
+            Any operator, Hermitian or not, or its stacked form (``operator_to_vector``).
+        return_error : bool
+            If true, return ``(Y, errors)``, with an array that bounds the error of each entry.
+
+        Returns
+        -------
+        Qobj
+            An operator, stacked if `X` was. For a rate equation, both are vectors.
+
+        Examples
+        --------
+        >>> import qutip
+        >>> solver = qutip.fcs.FCSSolver(qutip.fcs.gallery.quantum_dot())
+        >>> solver.drazin(qutip.sigmaz()).diag().real.round(4).tolist()
+        [-1.6667, 1.6667]
+        """
+        return drazin_of(self._prepared, X, return_error)
+
+    @in_turn
+    def covariance(self, currents: Any, *, return_error: bool = False) -> Any:
+        r"""Return the matrix of second cumulants, :math:`\lim \mathrm{Cov}(N_i, N_j) / t`.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+            They may share jumps.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).covariance(dot.c_ops[:2]).round(4).tolist()
+        [[0.0602, 0.0602], [0.0602, 0.0602]]
+        """
+        counters, count = joint_counters(self._prepared, currents)
+        found = cumulants.covariance(self._prepared.drazin, counters, count)
+        return with_error_if(found, return_error)
+
+    @in_turn
+    def joint_cumulant(
+        self, currents: Any, orders: Sequence[int], *, return_error: bool = False
+    ) -> Any:
+        r"""Return one mixed cumulant, :math:`\partial_1^{n_1} \partial_2^{n_2} \dots \theta(0)`.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+            They may share jumps.
+        orders : list of int
+            The order in each current.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> round(fcs.FCSSolver(dot).joint_cumulant(dot.c_ops[:2], orders=(2, 1)), 6)
+        0.033179
+        """
+        counters, count = joint_counters(self._prepared, currents)
+        wanted = checked_orders(self._prepared, orders, count)
+        (value,), (error,), _ = cumulants.joint(self._prepared.drazin, counters, [wanted])
+        return with_error_if((float(value), float(error)), return_error)

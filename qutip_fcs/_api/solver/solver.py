@@ -1,0 +1,167 @@
+"""`FCSSolver`: a model prepared once, for any number of statistics."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, Self
+
+from qutip_fcs._models.rates import RateModel
+from qutip_fcs._models.system import read_model
+from qutip_fcs._solving.preconditioner import Preconditioner
+from qutip_fcs._solving.prepared import Prepared
+from qutip_fcs._solving.requests import (
+    unpack_problem,
+)
+from qutip_fcs._solving.stored import Inputs
+from qutip_fcs._support import memory
+
+from .base import in_turn
+from .correlations import CorrelationMethods
+from .cumulants import CumulantMethods
+from .large_deviations import LargeDeviationMethods
+from .spectra import SpectrumMethods
+
+
+class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDeviationMethods):
+    r"""A Lindblad model prepared for counting: its steady state and one factorisation.
+
+    Every order of every current then reuses them. The solver keeps its own copy of the model.
+    Threads may share it, and take turns. It can be pickled; the copy prepares itself on first use.
+
+    Parameters
+    ----------
+    system : Qobj, matrix or Problem
+        The Hamiltonian, the Liouvillian, or a `Problem`. Matrices are NumPy or SciPy ones, and a
+        raw Liouvillian acts on column-stacked states, as in QuTiP.
+    c_ops : list, optional
+        The collapse operators, if `system` is a Hamiltonian.
+    rhoss : Qobj or matrix, optional
+        The steady state, if it is known. It is checked and refined, so it may be rough.
+    rho0 : Qobj or matrix, optional
+        The initial state, which selects among several steady states.
+    method : {"auto", "direct", "ilu", "amg", "no-jump"}
+        The back end. All give the same numbers, within their errors.
+    options : dict, optional
+        ``rtol`` (default 1e-8) bounds the relative error of each statistic. The others are rarely
+        needed: ``maxiter`` and ``restart`` (GMRES steps in one solve, and in one cycle),
+        ``drop_tol`` and ``shift`` (of the preconditioner, in units of a typical decay rate),
+        ``preconditioner``, ``guess`` (of the steady state) and ``progress_bar`` (as in QuTiP).
+
+    Raises
+    ------
+    ModelError
+        If an argument is invalid.
+    SteadyStateError
+        If there are several steady states, and no `rho0`.
+    ConvergenceError
+        If a solve fails.
+    ResourceError
+        If the model does not fit in memory.
+
+    Examples
+    --------
+    >>> import qutip
+    >>> d = qutip.destroy(2)
+    >>> c_ops = [0.1**0.5 * d, 0.5**0.5 * d.dag()]
+    >>> solver = qutip.fcs.FCSSolver(d.dag() * d, c_ops)
+    >>> [round(solver.cumulants(c).mean, 6) for c in c_ops]
+    [0.083333, 0.083333]
+    """
+
+    def __init__(
+        self,
+        system: Any,
+        c_ops: Any = None,
+        *,
+        rhoss: Any = None,
+        rho0: Any = None,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        began = time.perf_counter()
+        system, c_ops, rhoss, current = unpack_problem(system, c_ops, rhoss)
+        with memory.explained():
+            prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)
+            self._adopt(Inputs.of(prepared, current, options))._prepare(prepared, began)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        subclass = None if type(self) is FCSSolver else type(self)
+        added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+        return _unpickle_solver, (self._inputs.stored(), subclass), added or None
+
+    @classmethod
+    def from_rates(
+        cls,
+        W: Any,
+        *,
+        rho0: Any = None,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        r"""Prepare a classical rate equation, :math:`\dot p = W p`.
+
+        A jump is then a matrix that holds the counted rates, in their places in `W`. States, the
+        steady one too, are vectors of probabilities.
+
+        Parameters
+        ----------
+        W : matrix
+            ``W[i, j]`` is the rate from state j to state i, and each column sums to zero.
+        rho0, method, options
+            As in `FCSSolver`.
+
+        Returns
+        -------
+        FCSSolver
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from qutip import fcs
+        >>> solver = fcs.FCSSolver.from_rates(np.array([[-0.5, 0.1], [0.5, -0.1]]))
+        >>> round(solver.cumulants(np.array([[0, 0.1], [0, 0]])).fano, 6)
+        0.722222
+        """
+        began, solver = time.perf_counter(), cls.__new__(cls)
+        with memory.explained():
+            prepared = Prepared(RateModel(W), method, options, None, rho0)
+            solver._adopt(Inputs.of(prepared, None, options))._prepare(prepared, began)
+        return solver
+
+    @property
+    @in_turn
+    def rhoss(self) -> Any:
+        """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
+        return self._prepared.rhoss()
+
+    @property
+    @in_turn
+    def stats(self) -> dict[str, Any]:
+        """What was chosen and why, the steady state's diagnostics, and the work done so far."""
+        return self._prepared.stats() | {"run time": self._run_time}
+
+    @property
+    @in_turn
+    def preconditioner(self) -> Any:
+        """The factorisation, as a SciPy ``LinearOperator``, for the `options` of a nearby model."""
+        prepared, source = self._prepared, FCSSolver.__new__(FCSSolver)._adopt(self._inputs)
+        inverse, layout = prepared.drazin.linear.inverse, prepared.generator.layout
+        return Preconditioner(inverse, layout, prepared.model, source)
+
+    def __repr__(self) -> str:
+        stats = self.stats
+        return (
+            f"FCSSolver({stats['sector']:,} of {stats['dimension']:,} unknowns, {stats['solver']})"
+        )
+
+
+_OWN_ATTRIBUTES = ("_inputs", "_lock", "_is_ready", "_prepared", "_run_time")
+
+
+def _unpickle_solver(stored: dict[str, Any], subclass: type[FCSSolver] | None) -> FCSSolver:
+    """Preparing is put off: a process pool hangs or breaks on an error raised in unpickling."""
+    kind = subclass or FCSSolver
+    return kind.__new__(kind)._adopt(Inputs.restored(stored))
+
+
+# Pickles name it as ``qutip_fcs._unpickle_solver``, which must stay, wherever this module moves.
+_unpickle_solver.__module__ = "qutip_fcs"

@@ -1,0 +1,77 @@
+"""The spectra of `FCSSolver`."""
+
+from typing import Any
+
+from qutip_fcs._inputs.options import real_list
+from qutip_fcs._results.bare import with_error_if
+from qutip_fcs._solving.requests import (
+    joint_counters,
+)
+from qutip_fcs._statistics.stationary import (
+    spectra,
+)
+
+from .base import SolverBase, in_turn
+
+
+class SpectrumMethods(SolverBase):
+    @in_turn
+    def spectrum(self, current: Any, wlist: Any, *, return_error: bool = False) -> Any:
+        r"""Return the noise spectrum of a current.
+
+        :math:`S(\omega) = \int d\tau\, e^{i\omega\tau} \langle \delta I(\tau) \delta I(0) \rangle`
+        over all :math:`\tau`. It is real and even, and :math:`S(0) = c_2`.
+
+        Parameters
+        ----------
+        current : jump, list or Current
+        wlist : list of float
+            Angular frequencies. Ask for all at once: they share their work.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).spectrum(dot.current, [0, 0.6, 100]).round(4).tolist()
+        [0.0602, 0.0718, 0.0833]
+        """
+        found = self._of_one(spectra.spectrum, current, wlist, "wlist")
+        return with_error_if(found, return_error)
+
+    @in_turn
+    def cross_spectrum(self, currents: Any, wlist: Any, *, return_error: bool = False) -> Any:
+        r"""Return the spectra of several currents with each other.
+
+        :math:`S_{ij}(\omega) = \int d\tau\, e^{i\omega\tau}
+        \langle \delta I_i(\tau) \delta I_j(0) \rangle`, which is Hermitian in i and j.
+
+        Parameters
+        ----------
+        currents : list or dict of currents
+        wlist : list of float
+            Angular frequencies.
+        return_error : bool
+            If true, return ``(values, errors)``, with the estimated absolute errors.
+
+        Returns
+        -------
+        numpy.ndarray
+            Complex, indexed ``[i, j, ω]``.
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> dot = fcs.gallery.quantum_dot()
+        >>> fcs.FCSSolver(dot).cross_spectrum(dot.c_ops[:2], [0.1, 0.2, 0.3]).shape
+        (2, 2, 3)
+        """
+        frequencies = real_list(wlist, "wlist")
+        counters, count = joint_counters(self._prepared, currents)
+        found = spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+        return with_error_if(found, return_error)

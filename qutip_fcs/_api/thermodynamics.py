@@ -1,0 +1,115 @@
+"""Thermodynamic quantities that follow from heat currents. Boltzmann's constant is 1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qutip_fcs._inputs.matrices import describe, numeric_array
+from qutip_fcs._results.bare import with_error_if
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ModelError
+
+
+def _real(value: Any, name: str) -> Array:
+    array = numeric_array(value)
+    if array is None or array.dtype.kind == "c":
+        raise ModelError(f"`{name}` must hold real numbers, got {describe(value)}.")
+    return array.astype(float)
+
+
+def _result(value: Array, error: Array, return_error: bool) -> Any:
+    found = (value, error) if value.ndim else (float(value), float(error))
+    return with_error_if(found, return_error)
+
+
+def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = False) -> Any:
+    r"""Return the steady rate of entropy production, :math:`\sigma = -\sum_k J_k / T_k`.
+
+    Parameters
+    ----------
+    heat : list or dict
+        For each bath, the heat current **into the system**: its `Cumulants`, or its mean, or an
+        array of means such as a sweep's ``cumulants[name][:, 0]``.
+    temperatures : list or dict
+        The temperature of each bath, in energy units, in the same order or under the same keys.
+    return_error : bool
+        If true, return ``(values, errors)``. The absolute errors follow from those of each
+        `Cumulants`, or from the rounding of bare numbers.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> fcs.entropy_production({"hot": 1.0, "cold": -1.0}, {"hot": 2.0, "cold": 1.0})
+    0.5
+    """
+    try:
+        flows, baths = (
+            dict(x if isinstance(x, Mapping) else enumerate(x)) for x in (heat, temperatures)
+        )
+    except TypeError:
+        flows, baths = {}, {}
+    if not flows or flows.keys() != baths.keys() or isinstance(heat, Cumulants):
+        raise ModelError(
+            "`heat` and `temperatures` must be two lists of equal length, or two dicts with the "
+            f"same keys, one entry a bath, got {describe(heat)} and {describe(temperatures)}."
+        )
+    total = error = np.zeros(())
+    for key, flow in flows.items():
+        temperature = _real(baths[key], "temperatures")
+        if not (abs(temperature) > 0).all():
+            raise ModelError(f"`temperatures` must not be zero or NaN, got {baths[key]!r}.")
+        mean, spread = (flow.mean, flow.error[0]) if isinstance(flow, Cumulants) else (flow, 0.0)
+        term = _real(mean, "heat") / temperature
+        total = total - term
+        error = error + spread / abs(temperature) + EPS * (3 * abs(term) + abs(total))
+    return _result(total, error, return_error)
+
+
+def uncertainty_product(cumulants: Any, entropy_rate: Any, *, return_error: bool = False) -> Any:
+    r"""Return :math:`Q = \sigma c_2 / c_1^2`, which classical Markov processes keep at 2 or more.
+
+    Parameters
+    ----------
+    cumulants : Cumulants or array
+        The ordinary cumulants of any current. The last axis is the order, as in a sweep.
+    entropy_rate : float or array
+        :math:`\sigma`, from `entropy_production`.
+    return_error : bool
+        If true, return ``(values, errors)``. The absolute errors follow from those of a
+        `Cumulants`, and from the rounding of bare numbers. `entropy_rate` is one of these: add
+        its own relative error to that of Q.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        NaN where there is no mean current.
+
+    Examples
+    --------
+    >>> from qutip import fcs
+    >>> fcs.uncertainty_product([1.0, 4.5], 0.5)
+    2.25
+    """
+    mean_error = noise_error = 0.0
+    if isinstance(cumulants, Cumulants):
+        noise, (mean_error, noise_error) = cumulants.noise, cumulants.error[:2]
+        if cumulants.kind == "factorial":
+            noise_error += mean_error
+        cumulants = [cumulants.mean if abs(cumulants.mean) > mean_error else 0.0, noise]
+    array = _real(cumulants, "cumulants")
+    if not array.ndim or array.shape[-1] < 2:
+        raise ModelError(f"`cumulants` must reach order 2, got {describe(array)}.")
+    mean = np.where(array[..., 0] == 0, np.nan, array[..., 0])
+    # The square of a tiny mean would underflow.
+    factor = _real(entropy_rate, "entropy_rate") / mean
+    product = factor * (array[..., 1] / mean)
+    relative = mean_error / abs(mean)
+    magnification = relative * (2 - relative) / (1 - relative) ** 2
+    error = abs(factor / mean) * noise_error + abs(product) * (magnification + 7 * EPS)
+    return _result(product, error, return_error)

@@ -1,0 +1,1 @@
+"""Reads and checks the user's matrices, currents, coefficients and options."""

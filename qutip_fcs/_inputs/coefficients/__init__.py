@@ -1,0 +1,1 @@
+"""Reads time-dependent operators, and finds the pulses in their coefficients."""

@@ -1,0 +1,1 @@
+"""Checks that counted jumps belong to the model."""

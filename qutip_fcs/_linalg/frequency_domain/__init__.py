@@ -1,0 +1,1 @@
+"""The resolvent of a generator at many frequencies, for spectra."""

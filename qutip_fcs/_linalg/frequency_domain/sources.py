@@ -1,0 +1,62 @@
+"""The right-hand sides of the linear systems for a spectrum, and of their transposes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qutip_fcs._linalg.operators.operator import Generator, Jump
+from qutip_fcs._linalg.precision.wide import combine, narrow, widen
+from qutip_fcs._linalg.solvers.entrywise import length, moduli
+from qutip_fcs._linalg.steady_state.source_state import SteadyState
+from qutip_fcs._support.arrays import EPS, Array
+
+
+class Sources:
+    """The fluctuations b that `jumps` cause, and the observables u that read their means.
+
+    Each is divided by its norm, so that no product underflows. `units[i, j]` restores the
+    reading of b_j by u_i.
+    """
+
+    def __init__(self, state: SteadyState, jumps: Sequence[Jump]) -> None:
+        self.state, self.jumps, generator = state, jumps, state.drazin.generator
+        self.identity = generator.identity()
+        found = [state.fluctuation(jump) for jump in jumps]
+        self.b_units = _units([length(narrow(b)) + error for b, error in found])
+        u_units = _units([length(jump.readout) for jump in jumps])
+        self.units = np.outer(u_units, self.b_units)
+        self.precise = [combine([(1 / self.b_units[k], b)]) for k, (b, _) in enumerate(found)]
+        self.b = np.array([narrow(b) for b in self.precise])
+        #: The norms of the errors of b.
+        self.errors = np.array([error for _, error in found]) / self.b_units
+        self.relative_errors = [state.relative_error(jump) for jump in jumps]
+        self._traces = np.array([narrow(jump.apply_transposed(self.identity)) for jump in jumps])
+        self._means = self._traces @ state.rounded
+        self.u = (self._traces - np.outer(self._means, self.identity)) / u_units[:, None]
+        #: The terms of u, before they cancel.
+        self.readouts = np.array([jump.readout for jump in jumps]) / u_units[:, None]
+        self.readouts += np.outer(abs(self._means) / u_units, self.identity)
+        #: For each unknown, the size of the terms of L that are rounded with it.
+        self.magnitudes = generator.magnitudes
+        if state.is_wide:
+            self.magnitudes = np.maximum(self.magnitudes, _measured_magnitudes(generator))
+        #: The change of b in each of the state's `variations`.
+        self.changes = [self.change(variation.state) for variation in state.variations]
+
+    def change(self, deviation: Array) -> Array:
+        """Return the change of b for a small change of the steady state."""
+        images = np.array([jump.apply(deviation) for jump in self.jumps])
+        images -= np.outer(self._traces @ deviation, self.state.rounded)
+        return np.asarray((images - np.outer(self._means, deviation)) / self.b_units[:, None])
+
+
+def _measured_magnitudes(generator: Generator) -> Array:
+    """Find terms that show only in their rounding, such as large energies that cancel."""
+    x = np.random.default_rng(1965).uniform(1, 2, generator.size)
+    rounding = narrow(combine([(1.0, generator(widen(x))), (-1.0, generator.apply(x))]))
+    return moduli(generator, rounding) / EPS
+
+
+def _units(sizes: Sequence[float]) -> Array:
+    """Return powers of 2 near the sizes, by which to divide with no rounding."""
+    return np.asarray(np.ldexp(1.0, np.maximum(np.frexp(sizes)[1], np.finfo(float).minexp)))

@@ -1,0 +1,1 @@
+"""Double-double ("wide") arithmetic, with 32 digits."""

@@ -1,0 +1,1 @@
+"""Linear solves on top of a back end: GMRES, and iterative refinement."""

@@ -1,0 +1,162 @@
+"""Flexible GMRES that carries its slow directions from one right-hand side to the next.
+
+SciPy's solvers can neither be stopped on a stall nor keep a single-precision basis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qutip_fcs._linalg.operators.operator import norm
+from qutip_fcs._support.arrays import EPS, Array
+
+Map = Callable[[Array], Array]
+#: Called with the steps so far and the relative residual; returns whether to go on.
+Monitor = Callable[[int, float], bool]
+
+#: The most directions kept, how many one cycle offers, and how long it must be to displace any.
+RECYCLED, _NEW, _LONG_CYCLE = 12, 4, 25
+
+
+class Solution(NamedTuple):
+    x: Array
+    #: The true residual, relative to the right-hand side.
+    residual: float
+    steps: int
+    converged: bool
+
+
+class GMRES:
+    """Solves ``apply(x) = b``, preconditioned on the right, so the residual is the true one.
+
+    After each cycle the directions that the preconditioner handled worst are kept, with their
+    images, and later cycles are projected on them first (GCRO: de Sturler, 1996). So a slow
+    mode is paid for once, and a loose solve does not miss it.
+    """
+
+    def __init__(self, magnitudes: Array, restart: int) -> None:
+        self._magnitudes, self._restart = magnitudes, restart
+        size = len(magnitudes)
+        self._slow = np.empty((RECYCLED, size))
+        self._lengths: list[float] = []
+        # The orthonormal images of `_kept` come first, then the Arnoldi basis.
+        self._basis = np.empty((RECYCLED + restart + 1, size))
+        self._directions = np.empty((restart, size))
+
+    @property
+    def _kept(self) -> Array:
+        return self._slow[: len(self._lengths)]
+
+    def solve(
+        self, apply: Map, precondition: Map, b: Array, rtol: float, monitor: Monitor
+    ) -> Solution:
+        """Solve for one right-hand side; `apply` must be the same map in every call."""
+        scale = norm(b)
+        x, r, residual, steps, proceed = np.zeros_like(b), b, scale, 0, True
+        if not scale:
+            return Solution(x, 0.0, 0, True)
+
+        def step(estimate: float) -> bool:
+            nonlocal steps, proceed
+            steps += 1
+            proceed = monitor(steps, estimate / scale)
+            return proceed and estimate > rtol * scale
+
+        while True:
+            recycled = len(self._kept)
+            x += self._cycle(apply, precondition, r, step)
+            r = b - apply(x)
+            previous, residual = residual, norm(r)
+            rounding = 8 * EPS * norm(self._magnitudes * x)
+            if residual <= max(rtol * scale, rounding) and math.isfinite(rounding):
+                return Solution(x, max(residual, rounding / 8) / scale, steps, True)
+            stuck = not residual < previous
+            if stuck:
+                # Rounding in the images of very slow directions can block progress.
+                self._lengths.clear()
+            if not (proceed and math.isfinite(residual)) or (stuck and not recycled):
+                return Solution(x, residual / scale, steps, False)
+
+    def _cycle(
+        self, apply: Map, precondition: Map, r: Array, step: Callable[[float], bool]
+    ) -> Array:
+        basis, kept, restart = self._basis, len(self._kept), self._restart
+        projection, r = orthogonalise(basis[:kept], r.copy())
+        residual = norm(r)
+        if not residual > 8 * EPS * norm(projection):
+            return np.asarray(projection @ self._kept)
+        np.multiply(r, 1 / residual, out=basis[kept])
+        hessenberg = np.zeros((kept + restart + 1, restart))
+        # The left null vector of the Hessenberg matrix gives the residual with no rotations.
+        null = np.zeros(restart + 1)
+        null[0] = 1
+        for j in range(restart):
+            top = kept + j + 1
+            self._directions[j] = precondition(basis[top - 1])
+            w = apply(self._directions[j])
+            before = norm(w)
+            if not math.isfinite(before):
+                return np.full_like(r, math.nan)
+            # A good preconditioner leaves w close to the last vector. With that part out first,
+            # one sweep over the basis is usually enough.
+            last = float(basis[top - 1] @ w)
+            w -= last * basis[top - 1]
+            hessenberg[:top, j], w = orthogonalise(basis[:top], w)
+            hessenberg[top - 1, j] += last
+            hessenberg[top, j] = after = norm(w)
+            if after <= 8 * EPS * before:
+                basis[top] = 0
+                step(0.0)
+                break
+            np.multiply(w, 1 / after, out=basis[top])
+            null[j + 1] = -(null[: j + 1] @ hessenberg[kept:top, j]) / after
+            if not step(residual / norm(null[: j + 2])):
+                break
+        return self._conclude(hessenberg[: kept + j + 2, : j + 1], projection, residual)
+
+    def _conclude(self, hessenberg: Array, projection: Array, residual: float) -> Array:
+        """Return the cycle's best solution, and update the directions that are kept."""
+        kept, steps = len(projection), hessenberg.shape[1]
+        coupling = hessenberg[:kept]
+        left, values, right = np.linalg.svd(hessenberg[kept:], full_matrices=False)
+        usable = values > EPS * values[0]
+        left, values, right = left[:, usable], values[usable], right[usable]
+        y = (residual * left[0] / values) @ right
+        x = y @ self._directions[:steps] + (projection - coupling @ y) @ self._kept
+        if len(values) and (kept < _NEW or steps >= _LONG_CYCLE):
+            weights = right[-_NEW:] / values[-_NEW:, None]
+            directions = weights @ self._directions[:steps] - (weights @ coupling.T) @ self._kept
+            self._keep(directions, left[:, -_NEW:].T @ self._basis[kept : kept + steps + 1])
+        return np.asarray(x)
+
+    def _keep(self, directions: Array, images: Array) -> None:
+        """Add directions whose images are orthonormal to the others; drop the fastest if full."""
+        for direction, image in zip(directions, images, strict=True):
+            slot, length = len(self._lengths), norm(direction)
+            if slot < RECYCLED:
+                self._lengths.append(length)
+            else:
+                slot = int(np.argmin(self._lengths))
+                if not length > self._lengths[slot]:
+                    continue
+                self._lengths[slot] = length
+            self._slow[slot], self._basis[slot] = direction, image
+
+    def remember(self, mode: Array, image: Array) -> None:
+        """Take in a slow direction that was found by other means."""
+        overlaps, image = orthogonalise(self._basis[: len(self._lengths)], image)
+        if length := norm(image):
+            self._keep((mode - overlaps @ self._kept)[None] / length, image[None] / length)
+
+
+def orthogonalise(basis: Array, w: Array) -> tuple[Array, Array]:
+    """Classical Gram-Schmidt in place, repeated if it cancelled much."""
+    overlaps = basis @ w
+    w -= overlaps @ basis
+    if norm(w) < norm(overlaps):
+        again = basis @ w
+        w -= again @ basis
+        overlaps += again
+    return overlaps, w

@@ -1,0 +1,274 @@
+"""Linear solves that move on to a stronger setting, or another back end, when they stall."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from qutip_fcs._linalg.backends.choice import Candidate, candidates
+from qutip_fcs._linalg.backends.protocol import Inverse, Settings, Unsuitable
+from qutip_fcs._linalg.operators.operator import Generator, largest, norm
+from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
+from qutip_fcs._support import memory
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ConvergenceError
+
+from .gmres import GMRES, RECYCLED, Solution
+
+# The GMRES basis is sized to about this many bytes.
+_BASIS = 6e8
+# The last resort is the best attempt again, for this many times as long.
+_LAST_RESORT = 20
+_REFINEMENTS = 25
+
+
+@dataclass
+class Record:
+    """What the solves have cost so far."""
+
+    method: str = ""
+    reason: str = ""
+    description: str = ""
+    iterations: int = 0
+    solves: int = 0
+    factorizations: int = 0
+    factorization_time: float = 0.0
+    solving_time: float = 0.0
+    abandoned: list[str] = field(default_factory=list)
+
+
+class LinearSolver:
+    """Solves ``(L - shift) x = b``. With no shift, b and x are traceless.
+
+    The same factorisation serves the `transposed` system. With no shift, its b and x are
+    observables, which are then defined only up to a multiple of the identity.
+    """
+
+    def __init__(
+        self, generator: Generator, settings: Settings, shift: float, record: Record
+    ) -> None:
+        self.generator, self._settings, self._shift = generator, settings, shift
+        self._record = record
+        self._candidates = candidates(generator, shift, settings)
+        self._best: tuple[float, Candidate] | None = None
+        self._progress, self._stretch = 0.0, 1
+        self._shortage: MemoryError | None = None
+        self.inverse: Inverse
+        #: A rough steady state: what the trace of a solution is taken out with.
+        self.gauge: Array
+        given = settings.preconditioner
+        patience = settings.reuse_patience and -(-settings.reuse_patience // 2)
+        if given is None:
+            self._build_next()
+        else:
+            self._current = Candidate(
+                given.method, "a preconditioner was given", lambda: given, patience
+            )
+            if not self._adopt(given, exact=False):
+                self.move_on("gave no finite values")
+
+    def _adopt(self, inverse: Inverse, *, exact: bool) -> bool:
+        """Start using an inverse; return whether it gives numbers at all."""
+        generator, record = self.generator, self._record
+        self.inverse, self.exact, self._progress = inverse, exact, 0.0
+        record.method, record.reason = self._current[:2]
+        record.description = inverse.description
+        self.on_budget = self._current.patience if self._stretch == 1 else None
+        self._patience = self.on_budget or inverse.patience * self._stretch
+        #: By whether it is for the transposed system, whose slow directions are others.
+        self._gmres = {} if exact else {False: self._new_gmres()}
+        if self._shift:
+            return True
+        source = np.eye(1, generator.size)[0] if inverse.exact else generator.uniform
+        with np.errstate(all="ignore"):
+            rough = inverse.solve(source)
+            self.gauge = rough / generator.trace(rough) if generator.trace(rough) else rough
+            # No state is longer than 1, so a long vector is no use.
+            if not generator.trace(self.gauge) > 0.5 or not norm(self.gauge) < 1e3:
+                self.gauge = generator.uniform
+        return exact or bool(np.isfinite(rough).all())
+
+    @property
+    def step_reduction(self) -> float:
+        """The factor by which one step of the latest solve cut its residual; 1 if there is none."""
+        return math.exp(-max(self._progress, 0.0))
+
+    def _new_gmres(self) -> GMRES:
+        size, restart = self.generator.size, self._settings.restart
+        if restart is None:
+            restart = int(min(max(_BASIS / (16 * size), 20), 100) * min(self._stretch, 4))
+            while restart > 20 and not memory.fits(32.0 * size * (restart + RECYCLED)):
+                restart //= 2
+        restart = min(restart, size)
+        memory.require(16.0 * size * (restart + RECYCLED), f"the GMRES basis for {size:,} unknowns")
+        return GMRES(self.generator.magnitudes, restart)
+
+    def _build_next(self) -> None:
+        record = self._record
+        while True:
+            candidate = next(self._candidates, None)
+            if candidate is None:
+                if self._best is None or self._stretch > 1 or self._shortage:
+                    raise self._final_error()
+                candidate, self._stretch = self._best[1], _LAST_RESORT
+            self._current, start = candidate, time.perf_counter()
+            try:
+                inverse = candidate.build()
+                record.factorizations += inverse is not self._settings.preconditioner
+                given = inverse is self._settings.preconditioner
+                if self._adopt(inverse, exact=inverse.exact and not given):
+                    return
+                record.abandoned.append(f"{candidate.method}: {inverse.description} overflowed")
+            except (Unsuitable, MemoryError) as error:
+                if isinstance(error, MemoryError) and self._shortage is None:
+                    self._shortage = error.with_traceback(None)
+                record.abandoned.append(f"{candidate.method}: {error}")
+            finally:
+                record.factorization_time += time.perf_counter() - start
+
+    def _final_error(self) -> Exception:
+        if self._shortage:
+            return self._shortage
+        # "auto" ends on a direct solve, so there is no other method to advise.
+        remedy = (
+            'Try method="auto" with default options.'
+            if self._settings.method != "auto"
+            else "Try a smaller cutoff."
+        )
+        return ConvergenceError(
+            f"The linear solve did not converge: {'; '.join(self._record.abandoned)}. {remedy}"
+        )
+
+    def unrefinable(self, what: str) -> ConvergenceError:
+        """Return the error for a refinement that gained too few digits."""
+        remedy = (
+            "Its time scales are too far apart for double precision: eliminate the fastest states, "
+            "or speed up the slowest process."
+            if self.exact
+            else 'Try method="direct", if memory allows.'
+        )
+        return ConvergenceError(
+            f"Refinement of the {what} did not converge: the model is too ill-conditioned for "
+            f"the {self.inverse.description}. {remedy}"
+        )
+
+    def move_on(self, why: str) -> None:
+        """Give up on the present inverse, and prepare the next."""
+        self._record.abandoned.append(f"{self._current.method}: {self.inverse.description} {why}")
+        if not self.exact and (self._best is None or self._progress >= self._best[0]):
+            self._best = self._progress, self._current
+        del self.inverse, self._gmres
+        self._build_next()
+
+    def _apply(self, x: Array, transposed: bool = False) -> Array:
+        y = narrow(self.generator.apply_transposed(x)) if transposed else self.generator.apply(x)
+        return y - self._shift * x if self._shift else self._detraced(y)
+
+    def _detraced(self, y: Array) -> Array:
+        """Remove, in place, the trace that rounding gave y: GMRES would chase it in vain."""
+        y[: self.generator.populations] -= self.generator.trace(y) / self.generator.populations
+        return y
+
+    def _precondition(self, b: Array) -> Array:
+        x = self.inverse.solve(b)
+        if not self._shift:
+            x -= self.generator.trace(x) * self.gauge
+        return x
+
+    def _centred(self, observable: Array) -> Array:
+        """Return an observable less its mean in the gauge state."""
+        centred = observable.copy()
+        centred[: self.generator.populations] -= self.gauge @ observable
+        return centred
+
+    def _precondition_transposed(self, b: Array) -> Array:
+        if self._shift:
+            return self.inverse.solve_transposed(b)
+        return self._centred(self.inverse.solve_transposed(self._centred(b)))
+
+    def attempt(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
+        """Solve with the present inverse, which may fail."""
+        began = time.perf_counter()
+        solution = self._attempt(b, rtol, transposed)
+        if solution.converged and self.on_budget:
+            # The bet has paid off; dropping it half-way through would waste more.
+            self._patience, self.on_budget = 3 * self.on_budget, None
+        self._record.solves += 1
+        self._record.solving_time += time.perf_counter() - began
+        return solution
+
+    def _attempt(self, b: Array, rtol: float, transposed: bool) -> Solution:
+        if not self._shift:
+            # If b was mostly trace, taking that out leaves a rounded one as large as the rest.
+            b = self._centred(b) if transposed else b - self.generator.trace(b) * self.gauge
+            b = b if self.exact else self._detraced(b)
+        scale = largest(b)
+        if not 0 < scale < math.inf:
+            return Solution(b, 0.0, 0, True)
+        b = b / scale
+        precondition = self._precondition_transposed if transposed else self._precondition
+        if self.exact:
+            x = precondition(b)
+            residual = EPS * norm(self.generator.magnitudes * x) / (norm(b) or 1.0)
+            return Solution(scale * x, residual, 0, True)
+        history = [0.0]
+
+        def monitor(steps: int, residual: float) -> bool:
+            history.append(-math.log(max(residual, 1e-300)))
+            self._settings.progress("GMRES", min(history[-1] / -math.log(rtol), 1.0))
+            return self._is_promising(history, -math.log(rtol))
+
+        if transposed not in self._gmres:
+            self._gmres[transposed] = self._new_gmres()
+        apply = partial(self._apply, transposed=transposed)
+        with np.errstate(all="ignore"):
+            solution = self._gmres[transposed].solve(apply, precondition, b, rtol, monitor)
+        self._settings.progress("GMRES", 1.0)
+        self._record.iterations += solution.steps
+        if solution.residual > 0:
+            self._progress = -math.log(solution.residual) / max(solution.steps, 1)
+        limit = self._settings.maxiter
+        if not solution.converged and limit is not None and solution.steps >= limit:
+            raise ConvergenceError(
+                f"The linear solve did not converge: the residual is {solution.residual:.1e} after "
+                f"`maxiter` = {limit} steps, and {rtol:.1e} is needed. Raise `maxiter`, or leave "
+                "it out."
+            )
+        return solution._replace(x=scale * solution.x)
+
+    def _is_promising(self, history: list[float], goal: float) -> bool:
+        """Extrapolate the recent rate of convergence, to notice a stall early."""
+        steps, patience = len(history) - 1, self._patience
+        if self._settings.maxiter is not None and steps >= self._settings.maxiter:
+            return False
+        if steps < min(max(patience // 5, 8), patience):
+            return True
+        rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
+        return goal - history[-1] < rate * (2 * patience - steps)
+
+    def solve(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
+        """Solve, or raise `ConvergenceError` when nothing is left to try."""
+        while not (solution := self.attempt(b, rtol, transposed=transposed)).converged:
+            self.give_up(solution)
+        return solution
+
+    def refined(self, b: Vector) -> Vector:
+        """Solve a shifted system to full precision, however ill-conditioned it is."""
+        x: Vector = widen(self.solve(narrow(b), 1e-8).x)
+        for _ in range(_REFINEMENTS):
+            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
+            correction = self.solve(narrow(residual), 1e-8).x
+            x = combine([(1.0, x), (1.0, correction)])
+            if norm(correction) <= 1e-13 * norm(narrow(x)):
+                return x
+        raise self.unrefinable("linear solve")
+
+    def remember(self, mode: Array) -> None:
+        """Have later solves treat a slow mode exactly."""
+        if not self.exact:
+            self._gmres[False].remember(mode, self._apply(mode))
+
+    def give_up(self, failed: Solution) -> None:
+        self.move_on(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")

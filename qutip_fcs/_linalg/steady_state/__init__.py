@@ -1,0 +1,1 @@
+"""The steady state, its uniqueness, and the Drazin inverse."""

@@ -1,0 +1,201 @@
+"""The Drazin inverse of a generator, and its steady state at each stage of refinement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qutip_fcs._linalg.backends.protocol import Settings, Singular
+from qutip_fcs._linalg.operators.operator import Generator
+from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
+from qutip_fcs._linalg.solvers.entrywise import length, unsettled, without_noise
+from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import SteadyStateError
+
+from .uniqueness import SLOWEST, Conditioning, Degenerate, examine, too_slow
+
+#: The most passes of refinement, for a result that is judged by its norm.
+PASSES = 12
+# No earlier pass starts from residuals at the rounding of double-double precision.
+_FIRST_ENTRYWISE = 3
+
+
+class Stage(NamedTuple):
+    """An approximate solution, and the correction that led to it."""
+
+    vector: Vector
+    correction: Array
+    #: The factor by which the correction cut the residual, and the norm that it left.
+    reduction: float
+    residual: float
+    #: In an entrywise pass, the largest relative error of the equations that count as settled.
+    backward: float = 0.0
+
+
+class Drazin:
+    """Solves ``L x = b`` for traceless b and x, when the steady state is unique.
+
+    Solutions are refined in passes. The residuals of later passes are computed in double-double
+    precision, so their accuracy is limited neither by the solver nor by rounding.
+    """
+
+    #: The relative admixture of other steady states that refinement cannot see.
+    leak = 0.0
+    conditioning: Conditioning
+    linear: LinearSolver
+    _tries_double = True
+
+    def __init__(
+        self, generator: Generator, settings: Settings, record: Record, guess: Array | None
+    ) -> None:
+        self.generator, self.settings, self.record = generator, settings, record
+        self._steady: list[Stage] = []
+        self._guess = self._prepare(guess)
+        #: The first pass in double-double precision. An exact solver often needs none.
+        self.first_wide = 2 if self.linear.exact and self._tries_double else 1
+
+    def _prepare(self, guess: Array | None) -> Array:
+        """Set up the solver, and return the first guess of the steady state."""
+        generator = self.generator
+        # The graph is cheap to search beside a large solve, and gives a clearer verdict.
+        if generator.size > 300 and (classes := generator.closed_classes()) > 1:
+            raise Degenerate(f"its basis states fall into {classes} sets that nothing leaves")
+        try:
+            self.linear = LinearSolver(generator, self.settings, 0.0, self.record)
+            self.conditioning = examine(self.linear)
+        except Singular:
+            raise too_slow(SLOWEST) from None
+        return self.linear.gauge if guess is None or self.linear.exact else guess
+
+    def _correction(self, residual: Array, reduction: float) -> tuple[Array, float]:
+        solution = self.linear.solve(residual, reduction)
+        return solution.x, solution.residual
+
+    def check_source(self, source: Vector, scale: float) -> None:
+        """Make sure that `source`, summed from terms of size `scale`, has a solution."""
+
+    def default_reduction(self, number: int) -> float:
+        # A further pass costs several steps, so one step more is cheap insurance against it.
+        return 1e-6 if number == 0 else 1e-4 * max(self.linear.step_reduction, 0.1)
+
+    def improve(
+        self,
+        number: int,
+        source: Vector | None,
+        x: Vector | None,
+        reduction: float,
+        terms: Array | None = None,
+        *,
+        unit_trace: bool = False,
+    ) -> Stage:
+        """Do pass `number` on ``L x = source``; no source stands for the steady state.
+
+        `terms` holds the sizes of the terms that were summed to give the source.
+        """
+        generator, wide = self.generator, number >= self.first_wide
+        precision, unit_trace = widen if wide else narrow, unit_trace or source is None
+        parts = [] if source is None else [(1.0, precision(source))]
+        if x is not None:
+            x = precision(x)
+            parts.append((-1.0, generator(x)))
+        residual, backward = narrow(combine(parts)), 0.0
+        if isinstance(x, Wide) and number >= _FIRST_ENTRYWISE and not self.leak:
+            if terms is None:
+                terms = np.zeros(generator.size) if source is None else narrow(source)
+            image, earlier = parts[-1][1], number - _FIRST_ENTRYWISE
+            residual, backward = unsettled(generator, x, image, residual, terms, earlier)
+        correction, achieved = self._correction(residual, reduction)
+        x = correction if x is None else combine([(1.0, x), (1.0, correction)])
+        left = achieved * length(residual)
+        achieved = max(achieved, EPS * self.conditioning.number)
+        if backward:
+            noisy, x = narrow(x), without_noise(generator, x, residual, correction, achieved)
+            left += length(generator.apply(noisy - narrow(x)))
+        elif wide:
+            left += EPS**2 * length(generator.magnitudes * narrow(x))
+            left += 0.0 if terms is None else EPS**2 * length(terms)
+        excess = head_sum(x, generator.populations) - unit_trace
+        # Chasing the rounding of the trace would unsettle the large entries again.
+        if not backward or abs(float(excess)) > 16 * EPS**2 * generator.trace(abs(narrow(x))):
+            x = combine([(1.0, x), (-excess, x if unit_trace else self._steady[-1].vector)])
+        return Stage(x, correction, achieved, left, backward)
+
+    def steady(self, number: int, reduction: float | None = None) -> Stage:
+        """Return the steady state after pass `number`. Each pass is done once, and shared."""
+        while len(self._steady) <= number:
+            done = len(self._steady)
+            start = self._steady[-1].vector if done else self._guess
+            goal = reduction if reduction and done == number else self.default_reduction(done)
+            if not done and self.linear.exact and not self.leak and start is self.linear.gauge:
+                self._steady.append(Stage(start, start, 1.0, 0.0))
+            else:
+                self._steady.append(self.improve(done, None, start, goal))
+        return self._steady[number]
+
+    def uncertainty(self, number: int, stage: Stage) -> float:
+        """Estimate the norm of the error that is left after pass `number`."""
+        step = length(stage.correction)
+        if number < self.first_wide:
+            return step + self._magnified(EPS, stage)
+        hidden = length(self.conditioning.response) * stage.residual
+        return min(1.0, 100 * stage.reduction) * step + hidden
+
+    def _magnified(self, relative: float, stage: Stage) -> float:
+        """Bound the effect of a relative error in the terms of the equations."""
+        terms = length(self.generator.magnitudes * narrow(stage.vector))
+        return relative * self.conditioning.inverse_norm * terms
+
+    def is_accurate(self, number: int, stage: Stage, margin: float = 0.01) -> bool:
+        return number > 0 and self.uncertainty(number, stage) <= self._goal(stage, margin)
+
+    def _goal(self, stage: Stage, margin: float) -> float:
+        return max(margin * self.settings.rtol, 10 * EPS) * length(narrow(stage.vector))
+
+    def state(self, margin: float = 1.0) -> Array:
+        """Return the steady state to `margin` times `rtol`, or better."""
+        for number in range(max(len(self._steady) - 1, 1), max(PASSES, len(self._steady))):
+            if self.is_accurate(number, self.steady(number), margin):
+                return narrow(self._steady[-1].vector)
+        raise self.linear.unrefinable("steady state")
+
+    def solve(self, b: Array) -> Array:
+        """Apply the Drazin inverse to any vector."""
+        return self.solve_with_error(b)[0]
+
+    def solve_with_error(self, b: Vector) -> tuple[Array, float]:
+        """Apply the Drazin inverse, and estimate the norm of the error."""
+        generator, rough = self.generator, narrow(b)
+        x: Vector | None = None
+        scale, trace = length(rough), abs(generator.trace(rough))
+        # A multiple of the steady state has the solution zero, to which nothing is relative.
+        tiny = EPS * scale / (float(generator.magnitudes.max()) or 1.0)
+        for number in range(PASSES):
+            steady, wide = self.steady(number), number >= self.first_wide
+            source = self._decaying(widen(b) if wide else rough, steady.vector)
+            terms = abs(rough) + trace * abs(narrow(steady.vector))
+            stage = self.improve(number, source, x, self.default_reduction(number), terms)
+            x = stage.vector
+            inherited = trace * self.uncertainty(number, steady) + (0.0 if wide else EPS * scale)
+            error = self.uncertainty(number, stage) + self.conditioning.inverse_norm * inherited
+            last = number == PASSES - 1 and self.is_accurate(number, stage)
+            if last or (number and error <= max(self._goal(stage, 0.01), tiny)):
+                error += self._magnified(stage.backward, stage)
+                return narrow(x), error + self.leak * (length(narrow(x)) + scale / generator.rate)
+        raise self.linear.unrefinable("Drazin inverse")
+
+    def decaying_part(self, b: Array) -> Array:
+        return narrow(self._decaying(b, self.state()))
+
+    def require_unique(self, what: str) -> None:
+        if self.leak:
+            raise several_steady_states(
+                f"{what} need `rho0` to reach just one, through the model's non-zero entries",
+                "Give a `rho0` inside one block, in a basis that shows the blocks.",
+            )
+
+    def _decaying(self, b: Vector, steady: Vector) -> Vector:
+        return combine([(1.0, b), (-head_sum(b, self.generator.populations), steady)])
+
+
+def several_steady_states(evidence: object, remedy: str) -> SteadyStateError:
+    return SteadyStateError(f"The model has several steady states: {evidence}. {remedy}")

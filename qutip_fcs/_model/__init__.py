@@ -1,1 +1,0 @@
-"""Turns the user's objects into a generator on its sector, and into counting terms."""

@@ -1,0 +1,1 @@
+"""The kinds of model. Each gives generators on its sector, and counting terms."""

@@ -1,0 +1,24 @@
+"""Counted jumps, in the form that a model works with."""
+
+from typing import NamedTuple
+
+from qutip_fcs._inputs.current import Channel
+from qutip_fcs._inputs.matrices import Entries
+
+
+class Counted(NamedTuple):
+    """Jumps that count alike, checked against the model and in the form that it works with."""
+
+    jumps: list[Entries]
+    weight: float
+    efficiency: float
+    #: If true there is one jump, and its quadrature is measured.
+    homodyne: bool = False
+
+
+def grouped(channels: list[Channel], jumps: list[list[Entries]]) -> list[Counted]:
+    """Gather the jumps of the channels that have the same weight and efficiency."""
+    groups: dict[tuple[float, float], list[Entries]] = {}
+    for channel, found in zip(channels, jumps, strict=True):
+        groups.setdefault((channel.weight, channel.efficiency), []).extend(found)
+    return [Counted(found, *key) for key, found in groups.items() if found and all(key)]

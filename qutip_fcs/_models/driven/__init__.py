@@ -1,0 +1,1 @@
+"""Models that depend on time, and their integration."""

@@ -1,0 +1,1 @@
+"""The hierarchical equations of motion (HEOM), and the baths behind them."""

@@ -1,0 +1,226 @@
+"""A bath's exponents, set against the thermal bath that they stand for."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from qutip_fcs._support.arrays import Array
+
+from .baths import Bath
+from .compression import compressed, sampled_energies
+from .spectra import Occupation, geometric, occupation, pade
+from .temperature import Equilibrium, fitted, misfit
+
+# A transition with less than this share of the coupling's weight sets no range of energies.
+_RARE = 1e-6
+# The reference's last pole lies this many times further out, as errors in the tails fall as 1/pole.
+_FURTHER = 2.5
+# The reference is this many times closer to a thermal bath, unless that is below the floor.
+_CLOSER, _FLOOR = 100, 1e-12
+# Beyond this many poles, a geometric series of them covers a wide range better than Padé's.
+_MOST_PADE = 12
+# A geometric series starts this far below the system's energies, and ends at most this far above.
+_RANGE = 300
+# A temperature that misses the system's rates by this share was spoilt by other energies.
+_SPOILT = 0.25
+# Detailed balance is fitted at this many energies.
+_POINTS = 400
+
+
+class Levels(NamedTuple):
+    """The eigenstates of the system's Hamiltonian."""
+
+    energies: Array
+    states: Array
+
+    @classmethod
+    def of(cls, liouvillian: sp.csr_array) -> "Levels":
+        d, terms = round(liouvillian.shape[0] ** 0.5), liouvillian.tocoo()
+        from_left = terms.row // d == terms.col // d
+        H = np.zeros((d, d), complex)
+        index = terms.row[from_left] % d, terms.col[from_left] % d
+        np.add.at(H, index, 1j * terms.data[from_left] / d)
+        return cls(*np.linalg.eigh((H + H.conj().T) / 2))
+
+
+class Transitions(NamedTuple):
+    """The energies that a coupling operator takes from the system."""
+
+    energies: Array
+    #: The squared matrix element, times the population of the state before, and of that after.
+    forth: Array
+    back: Array
+
+    @classmethod
+    def of(cls, levels: Levels, Q: Array, state: Array) -> "Transitions":
+        U = levels.states
+        populations = abs((U.conj() * (state @ U)).sum(axis=0))
+        squares = abs(U.conj().T @ Q @ U) ** 2
+        forth, back = squares * populations, squares * populations[:, None]
+        kept = forth + back >= _RARE * (forth + back).max()
+        return cls((levels.energies - levels.energies[:, None])[kept], forth[kept], back[kept])
+
+
+class Fidelity:
+    """How well a bath's exponents, with the white noise `delta`, serve the system's transitions."""
+
+    def __init__(self, bath: Bath, transitions: Transitions, delta: float) -> None:
+        self.bath, self._delta, s = bath, delta, bath.spectra
+        self._weights = transitions.forth + transitions.back
+        self._transitions, energies = transitions, transitions.energies
+        # The Bose function has a pole at 0, where its product with the density is smooth.
+        damped = s.rates.real > 0
+        slowest = float(abs(s.rates[damped]).min()) if damped.any() else 1.0
+        near = 1e-5 * slowest
+        self._energies = energies if s.fermionic else np.where(abs(energies) < near, near, energies)
+        self._out, self._back = (
+            s.at(part * damped, self._energies).real + 2 * delta
+            for part in (s.emission, s.absorption)
+        )
+        self._density = self._out + s.sign * self._back
+        # Bosonic transitions count by their energy: fits are at their worst where nothing flows.
+        self._carried = np.where(s.fermionic, 1.0, energies)
+        #: The largest energy that matters to the system, or to the bath if the system has none.
+        self._top = float(abs(energies).max(initial=0.0))
+        self._top = self._top if self._top > near else slowest
+
+    def _grid(self, reach: float) -> Array:
+        return np.linspace(-reach if self.bath.spectra.fermionic else 0, reach, _POINTS)
+
+    @property
+    def _band(self) -> Array:
+        """An even grid that covers the system's energies and the peak of the density."""
+        s = self.bath.spectra
+        peak = s.rates[(abs(s.density) / s.rates.real).argmax()]
+        return self._grid(max(2 * self._top, abs(peak)))
+
+    @property
+    def is_fit(self) -> bool:
+        return not (self.bath.is_exact or self.bath.expansion)
+
+    @cached_property
+    def equilibrium(self) -> Equilibrium | None:
+        """The bath's T and μ, or None if it needs none or none describes it."""
+        if not self.is_fit:
+            return self.bath.expansion
+        fits = [fitted(self.bath.spectra, self._band)]
+        if self._imbalance(self._back, fits[0]) > _SPOILT:
+            fits.append(fitted(self.bath.spectra, self._grid(self._top)))
+        best = min(fits, key=lambda fit: self._imbalance(self._back, fit))
+        return best if self._imbalance(self._back, best) < 1 else None
+
+    @property
+    def flaw(self) -> str | None:
+        """Why there is no thermal bath to compare with, and what to do about it."""
+        if not self.bath.flaw and self.is_fit and self.equilibrium is None:
+            return (
+                "fits no temperature at the system's frequencies. Fit it with more exponents, "
+                "and a spectrum at both signs of the frequency"
+            )
+        return self.bath.flaw
+
+    def _share(self, errors: Array, emphasis: Array | float = 1.0) -> float:
+        weights = self._weights * emphasis
+        total = float(weights @ (abs(self._out) + abs(self._back)))
+        return float(weights @ abs(errors)) / total if total else 0.0
+
+    def _imbalance(self, absorption: Array, equilibrium: Equilibrium) -> float:
+        thermal = occupation(self.bath.spectra.fermionic, *equilibrium[:2], self._energies)
+        return 2 * self._share(absorption - self._density * thermal)
+
+    @property
+    def imbalance(self) -> float:
+        """The share of the transition rates that breaks detailed balance."""
+        if self.equilibrium is None:
+            return float(self.is_fit)
+        return self._imbalance(self._back, self.equilibrium)
+
+    @property
+    def negativity(self) -> float:
+        """The share of the transition rates that is negative."""
+        return self._share(np.minimum(self._out, 0) + np.minimum(self._back, 0))
+
+    @property
+    def density_error(self) -> float:
+        """The share of the spectral density that is negative, as the reference's is too."""
+        if self.equilibrium is None:
+            return self.negativity
+        signs = np.sign(self._carried)
+        return self._share(np.minimum(signs * self._density, 0), abs(self._carried))
+
+    @property
+    def fit_error(self) -> float:
+        """The share of all transitions by which a fit may miss the bath that was meant.
+
+        That bath is unknown, and the fit presumably as far from it as from detailed balance. Its
+        errors oscillate, so one that is small at the system's energies may be so by chance.
+        """
+        if not self.is_fit or self.equilibrium is None:
+            return 0.0
+        s, (T, mu, _), (_, forth, back) = self.bath.spectra, self.equilibrium, self._transitions
+        errors = np.maximum(misfit(s, T, mu, self._energies), misfit(s, T, mu, self._band).mean())
+        total = abs(self._carried) @ (forth * abs(self._out) + back * abs(self._back))
+        return float(abs(self._carried) @ (self._weights * errors) / total) if total else 0.0
+
+    @property
+    def quantum(self) -> float:
+        """The typical amount that one transition carries."""
+        if self.bath.spectra.fermionic:
+            return 1.0
+        squares = self._weights @ self._transitions.energies**2 / (self._weights.sum() or 1.0)
+        T = self.equilibrium.T if self.equilibrium else 0.0
+        return float(max(squares**0.5, min(T, self._top), 1e-3 * self._top))
+
+    @property
+    def traffic(self) -> float:
+        """The rate of all transitions, by the golden rule."""
+        forth, back = self._transitions[1:]
+        return float(forth @ abs(self._out) + back @ abs(self._back))
+
+    def is_negligible(self, delta: float, share: float) -> bool:
+        return self._share(np.full(len(self._weights), 4 * delta)) <= share
+
+    def reference(self) -> list[Any]:
+        """Return the exponents of a bath with the same density that is much closer to thermal."""
+        if self.equilibrium is None:
+            return self.bath.exponents
+        return self._exponents(self._better_occupation(self.equilibrium))
+
+    @property
+    def surroundings(self) -> Array:
+        """The energies at which deeper tiers see this bath."""
+        s = self.bath.spectra
+        reach = 2 * abs(s.rates[~s.is_thermal_pole]).max(initial=self._top)
+        width = np.clip(self.traffic, self._top / _RANGE, self._top)
+        return sampled_energies(self._energies, self._weights, width, reach)
+
+    def coarse(self, poles: int, energies: Array) -> list[Any]:
+        """Return an expansion with at most this many thermal poles, if the bath has more."""
+        bath = self.bath
+        if bath.expansion is None or len(bath.thermal_poles) <= poles:
+            return bath.exponents
+        T, mu, _ = bath.expansion
+        return self._exponents(compressed(bath.spectra, T, mu, self._delta, energies, poles))
+
+    def _exponents(self, function: Occupation) -> list[Any]:
+        return self.bath.spectra.filled(function).exponents(self.bath.exponents[0])
+
+    def _better_occupation(self, equilibrium: Equilibrium) -> Occupation:
+        (T, mu, exact), s, poles = equilibrium, self.bath.spectra, self.bath.thermal_poles
+        goal = max(self.imbalance / _CLOSER, _FLOOR)
+        top = float(abs(self._energies - mu).max(initial=self._top))
+        if exact and len(poles):
+            last, most = _FURTHER * poles.max(), 2 * len(poles) + _MOST_PADE
+        else:
+            # A fit is good across the density, so its reference must be too.
+            top = max(top, float(s.rates.real.min()))
+            highest = min(float(abs(s.rates - 1j * mu).max()), _RANGE * top)
+            last, most = _FURTHER**2 * highest, _MOST_PADE
+        for count in range(2, most + 1 if T else 0):
+            function = pade(s.fermionic, T, mu, count)
+            absorption = self._density * function(self._energies)
+            if function.poles[-1] >= last and self._imbalance(absorption, equilibrium) <= goal:
+                return function
+        return geometric(s.fermionic, T, mu, top / _RANGE, max(last, _FURTHER**2 * top))

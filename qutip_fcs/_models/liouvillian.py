@@ -1,0 +1,209 @@
+"""A model given as a Liouvillian, in QuTiP's column stacking."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qutip_fcs._inputs.current import Channel
+from qutip_fcs._inputs.jumps.containment import is_superoperator
+from qutip_fcs._inputs.jumps.gain_terms import check_gain, check_superoperator, largest_share
+from qutip_fcs._inputs.matrices import Entries, check_space
+from qutip_fcs._linalg.operators.operator import BlockForm, Jump, MatrixJump
+from qutip_fcs._support import memory
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ModelError
+
+from .counted import Counted, grouped
+from .protocol import Model
+from .sector import graphs
+from .sector.blocks import merge
+from .sector.drift import drift_of
+from .sector.explicit import ExplicitGenerator
+from .sector.generator import SectorGenerator
+from .sector.layout import Layout, real_entries
+
+# PIQS computes its coefficients in single precision.
+_TOLERATED_DEFECT = 1e-6
+
+
+def gain(operator: Entries) -> sp.csr_array:
+    """Return the superoperator of ``X -> c X c†``."""
+    memory.require(80.0 * len(operator.values) ** 2, "the superoperator of a jump")
+    return sp.csr_array(sp.kron(operator.sparse().conj(), operator.sparse(), format="csr"))
+
+
+def one_sided(operator: sp.csr_array) -> sp.csr_array:
+    """Return the superoperator of ``X -> G X + X G†``."""
+    one = sp.eye_array(operator.shape[0])
+    return sp.csr_array(sp.kron(one, operator, "csr") + sp.kron(operator.conj(), one, "csr"))
+
+
+def _populations(dimension: int) -> Array:
+    return np.arange(dimension, dtype=np.int64) * (dimension + 1)
+
+
+def _transposed(index: Array, dimension: int) -> Array:
+    column, row = np.divmod(index, dimension)
+    return np.asarray(row * dimension + column)
+
+
+def _check_hermiticity(superoperator: Entries, dimension: int, name: str) -> None:
+    rows, columns, values, size = superoperator
+    index = _transposed(rows, dimension), _transposed(columns, dimension)
+    mirror = sp.csr_array((values.conj(), index), shape=(size, size))
+    defect = abs(superoperator.sparse() - mirror).max()
+    if defect > 1e-10 * superoperator.largest():
+        raise ModelError(
+            f"`{name}` must map Hermitian matrices to Hermitian ones, got a defect of {defect:.3g} "
+            f"against entries up to {superoperator.largest():.3g}. Look for a non-Hermitian "
+            "Hamiltonian, or a term without its Hermitian conjugate."
+        )
+
+
+def trace_defect(liouvillian: Entries, dimension: int) -> float:
+    """Return the largest relative leak of a column, beyond rounding; refuse a real one."""
+    on_diagonal = liouvillian.rows % (dimension + 1) == 0
+    columns, values = liouvillian.columns[on_diagonal], liouvillian.values[on_diagonal]
+    leaks = np.hypot(np.bincount(columns, values.real, 1), np.bincount(columns, values.imag, 1))
+    excess = np.maximum(leaks - 1e-13 * liouvillian.largest(), 0)
+    relative = excess / np.maximum(np.bincount(columns, abs(values), 1), 1e-300)
+    if relative.max() > _TOLERATED_DEFECT:
+        cause = (
+            "QuTiP's tidy-up, which drops entries below 1e-14, has probably damaged it: pass H and "
+            "`c_ops` instead, or build it under `qutip.CoreOptions(auto_tidyup=False)`"
+            if leaks.max() < 1e-12
+            else "Likely causes are `lindblad_dissipator(a, b)` with a != b, a non-Hermitian "
+            "Hamiltonian, a counting field already included, QuTiP's tidy-up of small entries, a "
+            "transposed matrix, or a Hamiltonian given without `c_ops`"
+        )
+        raise ModelError(
+            f"`system` must be a trace-preserving Liouvillian, got a trace defect of "
+            f"{leaks[relative.argmax()]:.3g} ({relative.max():.2g} of the terms that should "
+            f"cancel). {cause}."
+        )
+    return float(relative.max())
+
+
+class LiouvillianModel(Model):
+    def __init__(self, liouvillian: Entries, dimension: int, space: Any) -> None:
+        self.dimension, self.space, self.liouvillian = dimension, space, liouvillian
+        memory.require(150.0 * len(liouvillian.values), "working on a copy of the Liouvillian")
+        self.uncertainty = max(EPS, trace_defect(liouvillian, dimension))
+        _check_hermiticity(liouvillian, dimension, "system")
+        damping = -liouvillian.values[liouvillian.rows == liouvillian.columns].real
+        if damping.sum() <= 4 * EPS * dimension * liouvillian.largest():
+            raise ModelError(
+                "`system` must have dissipation, got a Liouvillian that damps nothing. Include the "
+                "collapse operators: `qutip.liouvillian(H, c_ops)`."
+            )
+
+    def _gains(self, channels: list[Channel]) -> tuple[list[Entries], Entries]:
+        """Return the gain term of each channel, and their sum."""
+        gains = []
+        for operand, *_ in channels:
+            if is_superoperator(operand, self.dimension, self.space):
+                _check_hermiticity(operand.entries, self.dimension, operand.name)
+                check_gain(operand, self.dimension)
+                gains.append(operand.entries)
+            else:
+                gains.append(Entries.of(gain(operand.entries)))
+        return gains, Entries.of(sum(g.sparse() for g in gains))
+
+    def largest_share(self, channels: list[Channel]) -> float:
+        total = self._gains(channels)[1]
+        return largest_share(total, self.liouvillian, self._defined_blocks(total))
+
+    def counted(self, channels: list[Channel]) -> list[Counted]:
+        gains, total = self._gains(channels)
+        check_superoperator(total, self.liouvillian, self._defined_blocks(total))
+        operand, weight, efficiency, homodyne = channels[0]
+        if homodyne:
+            check_space(operand, self.dimension, self.space)
+            signal = Entries.of(one_sided(operand.entries.sparse()))
+            return [Counted([signal], weight, efficiency, homodyne)]
+        return grouped(channels, [[g] for g in gains])
+
+    def _defined_blocks(self, counted: Entries) -> Array:
+        """Label each state with the block on which to compare `counted` with the Liouvillian.
+
+        PIQS leaves out all dissipation of the coherences between its blocks, which never arise.
+        So if the jumps act on an undamped entry, only the entries that do arise are compared.
+        """
+        d, (rows, columns, values, _) = self.dimension, self.liouvillian
+        damped = np.zeros(d * d, bool)
+        damped[rows[(rows == columns) & (values.real != 0)]] = True
+        if damped[counted.columns].all():
+            return np.zeros(d, np.int64)
+        targets, sources = np.append(rows, counted.rows), np.append(columns, counted.columns)
+        nodes = graphs.reachable(targets, sources, d * d, _populations(d))
+        return merge(np.arange(d), *np.divmod(nodes, d))
+
+    def matrices(self) -> list[Entries]:
+        return [self.liouvillian]
+
+    def restrict(
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
+    ) -> SectorGenerator:
+        d = self.dimension
+        maps = [self.liouvillian, *(jump for group in counted for jump in group.jumps)]
+        seeds = [m.columns * d + m.rows for m in ([] if start is None else [start]) + list(extra)]
+        if start is None:
+            seeds.append(_populations(d))
+        targets = _upper(np.concatenate([m.rows for m in maps]), d)
+        sources = _upper(np.concatenate([m.columns for m in maps]), d)
+        nodes = graphs.reachable(targets, sources, d * d, _upper(np.concatenate(seeds), d))
+        # The leak of a coherence goes to a population of its own, so those must be kept.
+        while len(missing := np.setdiff1d(np.concatenate(np.divmod(nodes, d)) * (d + 1), nodes)):
+            nodes = graphs.reachable(targets, sources, d * d, np.concatenate([nodes, missing]))
+        columns, rows = np.divmod(nodes, d)
+        apart = rows != columns
+        return _Sector(self, Layout(d, rows[~apart], rows[apart], columns[apart]))
+
+
+def _upper(index: Array, dimension: int) -> Array:
+    """Return the stacked index of the entry, or of its mirror image, in the upper triangle."""
+    return np.asarray(np.maximum(index, _transposed(index, dimension)))
+
+
+class _Sector(ExplicitGenerator):
+    def __init__(self, model: LiouvillianModel, layout: Layout) -> None:
+        self._liouvillian, self.layout, d = model.liouvillian, layout, layout.dimension
+        rows, columns = layout.node_entries()
+        self._nodes = np.full(d * d, -1, np.int32)
+        self._nodes[rows * d + columns] = self._nodes[columns * d + rows] = np.arange(len(rows))
+        homes = layout.per_unknown(self._nodes[rows * (d + 1)])
+        super().__init__(layout, self._real_form(model.liouvillian), homes, model.uncertainty)
+
+    def _real_form(self, superoperator: Entries) -> sp.csr_array:
+        layout, d = self.layout, self.layout.dimension
+        rows, columns, values, _ = superoperator
+        kept = (rows % d <= rows // d) & (self._nodes[columns] >= 0)
+        rows, columns = rows[kept], columns[kept]
+        *index, real = real_entries(
+            self._nodes[rows],
+            self._nodes[columns],
+            columns % d > columns // d,
+            values[kept],
+            layout.populations,
+        )
+        return sp.csr_array((real, tuple(index)), shape=(layout.size, layout.size))
+
+    def jump(self, counted: Counted) -> Jump | None:
+        total = Entries.of(sum(jump.sparse() for jump in counted.jumps))
+        if ((self._nodes[total.columns] >= 0) & (self._nodes[total.rows] < 0)).any():
+            return None
+        return MatrixJump(self._real_form(total), self.populations)
+
+    def block_form(self) -> BlockForm:
+        return self._drift
+
+    @cached_property
+    def _drift(self) -> BlockForm:
+        return drift_of(self._liouvillian, self.layout)

@@ -1,0 +1,1 @@
+"""The entries of a state that matter, and generators restricted to them."""

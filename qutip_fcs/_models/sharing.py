@@ -1,0 +1,108 @@
+"""Works out which detectors several currents have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qutip_fcs._inputs.current import Channel, Current, channels
+from qutip_fcs._inputs.jumps.containment import same_jump
+from qutip_fcs._inputs.matrices import Entries, Operand
+from qutip_fcs._support.errors import Caught, ModelError, ModelWarning, collected_warnings, warn
+
+from .counted import Counted
+from .protocol import Model
+
+
+@dataclass
+class _Detector:
+    jump: Entries
+    efficiency: float
+    homodyne: bool
+    #: The share of the model's dissipation that it takes.
+    share: Operand
+    #: The same, if it missed nothing.
+    whole: Operand
+    #: The user's own object: the same object always means the same jump.
+    source: Any
+    #: By the position of each current that it feeds.
+    weights: dict[int, float]
+
+
+def _fits(model: Model, operands: Sequence[Operand], *, beyond_doubt: bool = False) -> bool:
+    try:
+        with collected_warnings() as doubts:
+            model.counted([Channel(operand, 1.0, 1.0) for operand in operands])
+    except ModelError:
+        return False
+    return not (beyond_doubt and doubts)
+
+
+def _same_detector(model: Model, known: list[_Detector], new: _Detector) -> _Detector | None:
+    (position,) = new.weights
+    if new.homodyne:
+        twins = [d for d in known if d.homodyne and d.efficiency == new.efficiency]
+        return next((d for d in twins if same_jump(d.jump, new.jump, any_phase=False)), None)
+    twins = [d for d in known if not d.homodyne and same_jump(d.jump, new.jump)]
+    free = [d for d in twins if position not in d.weights]
+    found = next((d for d in free if d.source is new.source), None)
+    if found is None and free:
+        # Equal operators can be different jumps, as for two leads with equal couplings.
+        copies = model.copies_of(new.jump)
+        if copies is None and _fits(model, [model.as_operand(new.jump, 1.0)] * (len(twins) + 1)):
+            warn(
+                "Two of `currents` hold equal jumps as separate objects, and the model has room "
+                "for both, so they count as different jumps. To share one, pass the same object.",
+                ModelWarning,
+            )
+        elif copies is None or copies <= len(twins):
+            found = free[0]
+    if found and found.efficiency != new.efficiency:
+        raise ModelError(
+            f"A jump that `currents` share must have one efficiency, got {found.efficiency:g} and "
+            f"{new.efficiency:g}. For two detectors behind a beam splitter, split the collapse "
+            "operator in two."
+        )
+    return found
+
+
+def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tuple[float, ...]]]:
+    """Return each group of detectors, with its weight in each of the currents."""
+    detectors: list[_Detector] = []
+    doubts: Caught = []
+    for position, current in enumerate(currents):
+        own = channels(current)
+        with collected_warnings() as caught:
+            model.counted(own)
+        doubts += caught
+        for channel, source in zip(own, current.jumps, strict=True):
+            with collected_warnings():
+                groups = model.counted([channel])
+            for jumps, weight, efficiency, homodyne in groups:
+                for jump in jumps:
+                    share, whole = (model.as_operand(jump, part) for part in (efficiency, 1.0))
+                    if homodyne:
+                        whole = channel.operand
+                        share = whole._replace(entries=whole.entries.scaled(efficiency**0.5))
+                    weights = {position: weight}
+                    new = _Detector(jump, efficiency, homodyne, share, whole, source, weights)
+                    if found := _same_detector(model, detectors, new):
+                        found.weights[position] = weight
+                    else:
+                        detectors.append(new)
+    if detectors and not _fits(model, [d.share for d in detectors]):
+        raise ModelError(
+            "`currents` together detect more than the model emits. List each current's jumps one "
+            "by one, so that shared ones can be recognised. Detectors of different kinds or phases "
+            "on one channel need efficiencies that add up to at most 1."
+        )
+    # The ports of a beam splitter each see a fraction of a jump, and together all of it.
+    if doubts and not _fits(model, [d.whole for d in detectors], beyond_doubt=True):
+        for doubt in doubts:
+            warn(*doubt)
+    groups_by_key: dict[Any, tuple[Counted, tuple[float, ...]]] = {}
+    for number, d in enumerate(detectors):
+        each = tuple(d.weights.get(k, 0.0) for k in range(len(currents)))
+        key = each, d.efficiency, d.homodyne and number + 1
+        group = groups_by_key.setdefault(key, (Counted([], 1.0, d.efficiency, d.homodyne), each))
+        group[0].jumps.append(d.jump)
+    return list(groups_by_key.values())

@@ -1,0 +1,97 @@
+"""Recognises which kind of model the arguments `system` and `c_ops` describe."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import scipy.sparse as sp
+
+from qutip_fcs._inputs.jumps.containment import is_superoperator
+from qutip_fcs._inputs.matrices import Entries, Operand, describe, is_matrix, read
+from qutip_fcs._support.errors import ModelError
+
+from .lindblad.model import LindbladModel
+from .lindblad.sandwich import decay_operator
+from .liouvillian import LiouvillianModel, gain, one_sided
+from .protocol import Model
+
+_NO_DISSIPATION = (
+    "`c_ops` must hold at least one non-zero collapse operator: with no dissipation there are no "
+    "jumps to count and no single steady state. Got {}."
+)
+
+
+def _read_c_ops(c_ops: Any) -> list[Operand]:
+    if c_ops is None:
+        return []
+    if is_matrix(c_ops):
+        return [read(c_ops, "c_ops")]
+    if isinstance(c_ops, str | dict) or not isinstance(c_ops, Iterable):
+        raise ModelError(f"`c_ops` must be a list of collapse operators, got {describe(c_ops)}.")
+    return [read(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
+
+
+def _hermitian(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
+    """Return the Hermitian part, having checked that the rest is only rounding."""
+    matrix = hamiltonian.matrix()
+    defect = float(abs(matrix - matrix.conj().T).max())
+    if not defect:
+        return hamiltonian
+    largest = hamiltonian.largest()
+    rate = max([j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators])
+    # Beside a large frequency, a loss term can be tiny and still matter.
+    if defect > max(1e-14 * largest, min(1e-10 * largest, 1e-9 * rate)):
+        raise ModelError(
+            f"`system` must be a Hermitian Hamiltonian, got max|H - H†| = {defect:.3g} against "
+            f"max|H| = {largest:.3g}. Add the missing conjugate terms, and put losses in `c_ops`."
+        )
+    return Entries.of((matrix + matrix.conj().T) / 2)
+
+
+def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
+    drift = -1j * hamiltonian.sparse()
+    if jumps:
+        drift = drift - 0.5 * sp.csr_array(decay_operator(jumps))
+    parts = [*map(gain, jumps), *(dissipator.sparse() for dissipator in dissipators)]
+    return Entries.of(sum(parts, one_sided(drift)))
+
+
+def read_model(system: Any, c_ops: Any) -> Model:
+    """Check a Hamiltonian with collapse operators, or a Liouvillian."""
+    operators = _read_c_ops(c_ops)
+    if system is None and operators:
+        size = min(
+            math.isqrt(op.entries.dimension) if op.is_super else op.entries.dimension
+            for op in operators
+        )
+        first = Operand(Entries.of(sp.csr_array((size, size))), "system", None, False)
+    else:
+        first = read(system, "system")
+    size = first.entries.dimension
+    root = math.isqrt(size)
+    could_be_super = first.is_super is None and size > 1 and root**2 == size
+
+    if not operators:
+        if first.is_super or could_be_super:
+            return LiouvillianModel(first.entries, root, first.space)
+        raise ModelError(_NO_DISSIPATION.format("a Hamiltonian alone"))
+    if first.is_super or (could_be_super and operators[0].entries.dimension == root):
+        raise ModelError(
+            "`c_ops` must be left out when `system` is a Liouvillian, which already contains them: "
+            "they would count twice. Pass L alone, or H with `c_ops`. (If `system` is meant to be "
+            "a Hamiltonian, its shape does not match.)"
+        )
+
+    space = next((op.space for op in (first, *operators) if op.space is not None), None)
+    jumps: list[Entries] = []
+    dissipators: list[Entries] = []
+    for operand in operators:
+        kind = dissipators if is_superoperator(operand, size, space) else jumps
+        if len(operand.entries.values):
+            kind.append(operand.entries)
+    if not jumps and not dissipators:
+        raise ModelError(_NO_DISSIPATION.format("only zeros"))
+    hamiltonian = _hermitian(first.entries, jumps, dissipators)
+    if dissipators:
+        return LiouvillianModel(_assembled(hamiltonian, jumps, dissipators), size, space)
+    return LindbladModel(hamiltonian, jumps, space)

@@ -1,0 +1,1 @@
+"""What the user gets back, one file for each result."""

@@ -1,0 +1,86 @@
+"""The result of `distribution`, and its plot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qutip_fcs._inputs.options import real_list
+from qutip_fcs._support.arrays import Array
+
+from .plotting import panels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """The probability of each value of the count N(t), from the first time on.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+    counts : numpy.ndarray
+        The values of the count, evenly spaced, in the units of the weights.
+    probabilities : numpy.ndarray
+        Indexed ``[time, count]``.
+    error : float
+        The estimated absolute error of a probability. Smaller ones are noise.
+    stats : dict
+
+    Examples
+    --------
+    >>> import qutip
+    >>> a = qutip.destroy(3)
+    >>> result = qutip.fcs.distribution(0 * a, qutip.basis(3, 2), [0, 1], [a], current=a)
+    >>> result.probabilities[-1, :3].round(4).tolist()
+    [0.1353, 0.4651, 0.3996]
+    """
+
+    times: Array
+    counts: Array
+    probabilities: Array
+    error: float
+    stats: dict[str, Any]
+
+    def __repr__(self) -> str:
+        span = f"{len(self.times)} times up to {self.times[-1]:g}"
+        return f"Distribution({span}, counts {self.counts[0]:g} to {self.counts[-1]:g})"
+
+    def plot(self, times: Any = None, *, axes: Any = None) -> tuple[Any, Any]:
+        """Plot the distribution. It needs matplotlib.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The nearest computed time is drawn for each. The default is the last.
+        axes : matplotlib.axes.Axes, optional
+            The default makes a new figure.
+
+        Returns
+        -------
+        figure, axes
+
+        Examples
+        --------
+        >>> import qutip
+        >>> a = qutip.destroy(3)
+        >>> result = qutip.fcs.distribution(0 * a, qutip.basis(3, 2), [0, 1], [a], current=a)
+        >>> result.plot()[1].get_xlabel()
+        'count $n$'
+        """
+        wanted = self.times[-1:] if times is None else real_list(times, "times")
+        rows = [int(abs(self.times - time).argmin()) for time in wanted]
+        return _plot(self.times[rows], self.counts, self.probabilities[rows], axes)
+
+
+def _plot(times: Array, counts: Array, rows: Array, axes: Any) -> tuple[Any, Any]:
+    figure, (panel,) = panels(1, axes)
+    visible = np.flatnonzero(rows.max(axis=0) > 1e-4 * rows.max())
+    shown = slice(visible[0], visible[-1] + 1)
+    step = float(counts[1] - counts[0])
+    for time, row in zip(times, rows, strict=True):
+        style = {"width": 0.9 * step, "alpha": 1.0 if len(times) == 1 else 0.6}
+        panel.bar(counts[shown], row[shown], label=f"$t$ = {time:.4g}", **style)
+    panel.set(xlabel="count $n$", ylabel="$P(n, t)$")
+    panel.locator_params(axis="x", integer=counts.dtype.kind == "i")
+    panel.legend()
+    return figure, panel

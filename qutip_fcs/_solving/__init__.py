@@ -1,0 +1,1 @@
+"""Joins a model to the solvers and the statistics."""

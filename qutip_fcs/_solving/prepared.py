@@ -1,0 +1,173 @@
+"""Joins a model to the solvers: chooses the sector, and keeps one prepared solve for it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import scipy.sparse as sp
+
+from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._inputs.options import read_options
+from qutip_fcs._linalg.backends.protocol import Inverse
+from qutip_fcs._linalg.operators.operator import Jump, norm
+from qutip_fcs._linalg.solvers.linear import Record
+from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._linalg.steady_state.selection import prepared_inverse
+from qutip_fcs._models.counted import Counted
+from qutip_fcs._models.protocol import Model
+from qutip_fcs._models.sector.generator import SectorGenerator
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._statistics.stationary.inverse import inverse_of
+from qutip_fcs._statistics.stationary.refinement import Estimate
+from qutip_fcs._support.arrays import Array
+from qutip_fcs._support.errors import ModelError
+
+from .preconditioner import as_inverse
+
+# A given steady state that is further than this from the true one is a mistake, not a rough one.
+_ROUGH = 0.05
+
+
+def _length(matrix: Any) -> float:
+    return norm(matrix.data if sp.issparse(matrix) else matrix)
+
+
+def _check_rhoss(given: Any, true: Any) -> None:
+    distance, transposed = _length(given - true), _length(given.T - true)
+    if distance > 1e-6 and transposed < 0.1 * distance:
+        cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
+    elif distance > _ROUGH * _length(true):
+        cause = "It is not stationary, or belongs to another model."
+    else:
+        return
+    raise ModelError(
+        f"`rhoss` must be the steady state of this model, got a state at a distance of "
+        f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
+    )
+
+
+class Prepared:
+    """A model, its sector and its Drazin inverse. The sector grows if a later request needs it."""
+
+    generator: SectorGenerator
+    drazin: Drazin
+
+    def __init__(self, model: Model, method: Any, options: Any, rhoss: Any, rho0: Any) -> None:
+        self.model, self.record = model, Record()
+        self.settings, self._preconditioner, guess = read_options(method, options)
+        self._rhoss, self._rho0, self._guess = (
+            None if value is None else self._read_state(value, name)
+            for value, name in ((rhoss, "rhoss"), (rho0, "rho0"), (guess, "guess"))
+        )
+        self._counted: list[Counted] = []
+        self._extra: list[Entries] = []
+        self._setup_time = 0.0
+        self._inherited: tuple[SectorGenerator | None, Inverse | None] = None, None
+
+    def _read_state(self, value: Any, name: str) -> Any:
+        state = self.model.read_matrix(value, name)
+        defect = _length(state - state.conj().T)
+        slack = 1e-9 if name == "rho0" else _ROUGH
+        if name != "guess" and (defect > slack or state.diagonal().real.min() < -slack):
+            raise ModelError(
+                f"`{name}` must be a Hermitian state with no negative population, got a "
+                f"non-Hermitian part of size {defect:.2g} and a least population of "
+                f"{state.diagonal().real.min():.2g}."
+            )
+        return state
+
+    def given_states(self) -> dict[str, Any]:
+        states = {"rhoss": self._rhoss, "rho0": self._rho0, "guess": self._guess}
+        return {name: state for name, state in states.items() if state is not None}
+
+    def inherit(self, generator: SectorGenerator, guess: Any, inverse: Inverse | None) -> None:
+        """Start from a nearby model; its ordering and inverse serve if the sector is the same."""
+        self._inherited = generator, inverse
+        self._guess = self._guess if guess is None else guess
+
+    def build(self, counted: Sequence[Counted] = (), extra: Sequence[Entries] = ()) -> None:
+        """Prepare the solve, on a sector that also serves the given terms and matrices."""
+        began = time.perf_counter()
+        counted, extra = [*self._counted, *counted], [*self._extra, *extra]
+        start = None if self._rho0 is None else Entries.of(self._rho0)
+        (nearby, inverse), self._inherited = self._inherited, (None, None)
+        generator = self.model.restrict(start, counted, extra, nearby.layout if nearby else None)
+        layout, settings = generator.layout, self.settings
+        if nearby and layout.same_as(nearby.layout):
+            generator.keep_order_of(nearby)
+            settings = replace(settings, preconditioner=inverse)
+        del nearby, inverse
+        if self._preconditioner is not None and settings.preconditioner is None:
+            given = as_inverse(self._preconditioner, layout, self.model, settings.method)
+            settings = replace(settings, preconditioner=given)
+        known = self._guess if self._rhoss is None else self._rhoss
+        guess = None if known is None else layout.pack(known)
+        if guess is not None:
+            trace = generator.trace(guess)
+            guess = guess / trace if abs(trace) > 0.1 else None
+        initial = None if start is None else layout.pack(self._rho0)
+        drazin = prepared_inverse(generator, settings, self.record, guess, initial)
+        if self._rhoss is not None:
+            _check_rhoss(self._rhoss, layout.unpack(drazin.state()))
+        self.generator, self.drazin = generator, drazin
+        self._counted, self._extra = counted, extra
+        self._setup_time += time.perf_counter() - began
+
+    def jumps(self, counted: Sequence[Counted]) -> list[Jump]:
+        """Return the counting terms, first enlarging the sector if they lead out of it."""
+        found = [self.generator.jump(group) for group in counted]
+        if any(jump is None for jump in found):
+            self.build(counted)
+            found = [self.generator.jump(group) for group in counted]
+        return [jump for jump in found if jump is not None]
+
+    def apply_drazin(self, matrix: Any) -> tuple[Any, float]:
+        """Return the Drazin inverse of any matrix, and a bound on the error of every entry."""
+        if not self.generator.layout.holds(matrix):
+            self.build(extra=[Entries.of(matrix)])
+        layout = self.generator.layout
+        # Each triangle is packed exactly, and a slow mode would magnify the rounding of their sum.
+        halves = sp.csr_array(sp.triu(matrix)), sp.csr_array(sp.tril(matrix, -1))
+        parts = [[layout.pack(phase * half) for half in halves] for phase in (1, -1j)]
+        (real, imaginary), error = inverse_of(self.drazin, parts)
+        return layout.unpack(real) + 1j * layout.unpack(imaginary), error
+
+    def rhoss(self) -> Any:
+        return self._as_matrix(self.drazin.state())
+
+    def _as_matrix(self, state: Array) -> Any:
+        return self.model.write_matrix(self.generator.layout.unpack(state))
+
+    def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
+        """Wrap up cumulants; `began` is when their run time started."""
+        state = self.drazin.state()
+        rhoss, stats = self._as_matrix(state), self._stats(state)
+        stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
+        return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
+
+    def stats(self) -> dict[str, Any]:
+        return self._stats(self.drazin.state())
+
+    def _stats(self, state: Array) -> dict[str, Any]:
+        generator, record = self.generator, self.record
+        scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
+        return {
+            "method": record.method,
+            "reason": record.reason,
+            "solver": record.description,
+            "abandoned": list(record.abandoned),
+            "hilbert dimension": self.model.dimension,
+            "dimension": self.model.unknowns,
+            "sector": generator.size,
+            "iterations": record.iterations,
+            "solves": record.solves,
+            "factorizations": record.factorizations,
+            "residual": norm(generator.apply(state))
+            / max(scale, generator.mean_magnitude * norm(state)),
+            "trace error": abs(generator.trace(state) - 1),
+            # Only one entry of each conjugate pair is stored.
+            "hermiticity error": 0.0,
+            "factorization time": record.factorization_time,
+            "setup time": self._setup_time,
+        }

@@ -1,0 +1,1 @@
+"""Statistics at finite times, and under a periodic drive."""

@@ -1,0 +1,1 @@
+"""Statistics of the steady state, one file for each quantity."""

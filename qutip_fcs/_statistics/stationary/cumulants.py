@@ -1,0 +1,148 @@
+"""Ordinary, factorial and joint cumulants: the counting fields that each of them means."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from qutip_fcs._linalg.operators.operator import Jump
+from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW
+from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._statistics.counters import Counter, identity
+from qutip_fcs._statistics.positivity import warn_if_indefinite, warn_if_negative
+from qutip_fcs._statistics.tolerance import Estimated
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ModelError
+
+from .recursion import Index, Term
+from .refinement import Estimate, estimate
+
+
+def _power(factor: float, weights: Sequence[float], only: int | None, m: Index) -> Fraction:
+    """Differentiate exp(weights · s), or its Taylor term of degree `only`."""
+    if only not in (None, sum(m)):
+        return Fraction(0)
+    top, bottom = factor.as_integer_ratio()
+    for (numerator, denominator), k in zip(map(float.as_integer_ratio, weights), m, strict=True):
+        top, bottom = top * numerator**k, bottom * denominator**k
+    return Fraction(top, bottom)
+
+
+def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
+    return math.prod((weight - k for k in range(m[0])), start=factor)
+
+
+def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
+    """Return the cumulants of the given orders in each current."""
+    found = _joint(drazin, counters, wanted)
+    for k, orders in enumerate(wanted):
+        if sum(orders) == 2 and (sign := _variance_sign(counters, orders)):
+            warn_if_negative("The noise c2", sign * float(found.values[k]), float(found.errors[k]))
+    return found
+
+
+def _variance_sign(counters: Sequence[Counter], orders: Index) -> float:
+    """Return the sign that a second cumulant must have if its currents are proportional, else 0."""
+    if max(orders) == 2:
+        return 1.0
+    weights = np.array([c.weights for c in counters]).reshape(-1, len(orders))
+    pair = weights[:, np.flatnonzero(orders)].T
+    if not pair.any(axis=1).all():
+        return 0.0
+    a, b = pair / abs(pair).max(axis=1, keepdims=True)
+    return next((sign for sign in (1.0, -1.0) if abs(a - sign * b).max() <= 4 * EPS), 0.0)
+
+
+def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
+    # Counting in a unit near the weights keeps every order in range; a power of 2 is exact.
+    exponents = [
+        math.ceil(math.log2(max((abs(c.weights[k]) for c in counters), default=0.0) or 1.0))
+        for k in range(len(wanted[0]))
+    ]
+    terms = []
+    for counter in counters:
+        weights = [math.ldexp(w, -e) for w, e in zip(counter.weights, exponents, strict=True)]
+        derivative = partial(_power, counter.strength, weights)
+        if not counter.homodyne:
+            terms.append(Term(counter.jump, partial(derivative, None)))
+        else:
+            terms.append(Term(counter.jump, partial(derivative, 1), rounded=True))
+            white_noise = partial(_power, 1.0, weights, 2)
+            terms.append(Term(identity(drazin.generator), white_noise, is_identity=True))
+    values, errors, passes = estimate(drazin, terms, wanted)
+    if any(exponents):
+        values, errors = _in_units(values, errors, np.array(wanted) @ exponents)
+    return Estimate(values, errors, passes)
+
+
+def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str) -> Estimate:
+    """Return the cumulants of one current, of orders 1 to `order`.
+
+    Factorial cumulants come from the recursion itself, with (1 + z)^weight for e^(s weight):
+    converting ordinary ones cancels badly at high order.
+    """
+    wanted = [(n,) for n in range(1, order + 1)]
+    if kind == "ordinary":
+        return joint(drazin, counters, wanted)
+    refuse_homodyne(counters, 'kind="factorial"')
+    terms = [
+        Term(c.jump, partial(_falling_power, Fraction(c.efficiency), Fraction(c.weights[0])))
+        for c in counters
+    ]
+    found = estimate(drazin, terms, wanted)
+    if order > 1:
+        (f1, f2), (e1, e2) = found.values[:2].tolist(), found.errors[:2].tolist()
+        warn_if_negative("The noise c2 = f1 + f2", f1 + f2, e1 + e2)
+    return found
+
+
+def _only_order(order: int, m: Index) -> Fraction:
+    return Fraction(m[0] == order)
+
+
+def from_derivatives(drazin: Drazin, derivatives: Sequence[Jump]) -> Estimate:
+    """Return as many cumulants as there are derivatives of the tilted generator."""
+    terms = [Term(jump, partial(_only_order, n)) for n, jump in enumerate(derivatives, 1)]
+    found = estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
+    warn_if_negative("The noise c2", found.values[1:2], found.errors[1:2])
+    return found
+
+
+def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
+    pairs = list(combinations_with_replacement(range(count), 2))
+    wanted = [tuple(pair.count(k) for k in range(count)) for pair in pairs]
+    (i, j), matrices = np.transpose(pairs), np.empty((2, count, count))
+    matrices[:, i, j] = matrices[:, j, i] = _joint(drazin, counters, wanted)[:2]
+    warn_if_indefinite("The noise c2", *matrices)
+    return Estimated(*matrices)
+
+
+def refuse_homodyne(counters: Sequence[Counter], what: str) -> None:
+    if any(counter.homodyne for counter in counters):
+        raise ModelError(
+            f"`current` must count jumps for {what}, got a homodyne current, which has no discrete "
+            "events. Count the collapse operator itself, or use `spectrum` or `correlation`."
+        )
+
+
+def _in_units(values: Array, errors: Array, exponents: Array) -> tuple[Array, Array]:
+    with np.errstate(over="ignore", under="ignore"):
+        scaled, scaled_errors = np.ldexp(values, exponents), np.ldexp(errors, exponents)
+    if not (np.isfinite(scaled) & ((abs(scaled) > UNDERFLOW) | (abs(values) <= errors))).all():
+        raise ModelError(
+            f"`weights` of about 2**{exponents[0]} put the cumulants of this order outside double "
+            "precision. Count in a unit closer to the weights."
+        )
+    return scaled, np.maximum(scaled_errors, UNDERFLOW)
+
+
+def to_factorial(values: Array) -> Array:
+    """Convert ordinary cumulants, summing the Stirling numbers of the first kind exactly."""
+    exact, stirling, result = [Fraction(value) for value in values.tolist()], [1], []
+    for n in range(len(exact)):
+        result.append(float(sum(s * c for s, c in zip(stirling, exact, strict=False))))
+        stirling = [a - (n + 1) * b for a, b in zip([0, *stirling], [*stirling, 0], strict=True)]
+    return np.array(result)

@@ -1,0 +1,58 @@
+"""The Drazin inverse of the user's own operand, with its error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qutip_fcs._linalg.precision.wide import Wide
+from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._statistics.tolerance import (
+    SAMPLES,
+    SAMPLING_SAFETY,
+    ZERO,
+    attainable,
+    warn_past_rtol,
+)
+from qutip_fcs._support.arrays import EPS, Array
+
+from .error_model import TRUSTED_BOUND
+
+
+def _exact_sum(a: Array, b: Array) -> Wide:
+    total = a + b
+    taken = total - a
+    return Wide(total, (a - (total - taken)) + (b - taken))
+
+
+def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
+    """Bound, or else measure, the effect of the rounding of a ready-made generator."""
+    generator, state, slowest = drazin.generator, drazin.state(), drazin.conditioning.inverse_norm
+    terms = length(generator.magnitudes * x)
+    terms += abs(trace) * slowest * length(generator.magnitudes * state)
+    bound = generator.uncertainty * slowest * terms
+    if bound <= TRUSTED_BOUND * length(x):
+        return bound
+    rng, changes = np.random.default_rng(2008), []
+    for _ in range(SAMPLES):
+        change = generator.perturbation(rng)
+        changes.append(length(drazin.solve(change @ x - drazin.solve(trace * (change @ state)))))
+    return SAMPLING_SAFETY * max(changes)
+
+
+def inverse_of(drazin: Drazin, parts: Sequence[Sequence[Array]]) -> tuple[list[Array], float]:
+    """Solve for the sum of each pair of `parts`. One bound serves all entries of all solutions."""
+    generator, solutions, error, scale = drazin.generator, [], 0.0, 0.0
+    for b in (_exact_sum(*pair) for pair in parts):
+        x, own = drazin.solve_with_error(b) if b.high.any() else (b.high, 0.0)
+        if generator.uncertainty and own:
+            own += _input_error(drazin, x, generator.trace(b.high))
+        solutions.append(x)
+        error, scale = error + own + 2 * EPS * length(x), scale + length(b.high)
+    size = sum(map(length, solutions))
+    # A multiple of the steady state gives zero.
+    if max(size, error) > ZERO * scale / generator.rate and size > error:
+        rtol = attainable(drazin.settings.rtol, generator.uncertainty)
+        cause = "A slow mode magnifies the rounding of the input."
+        warn_past_rtol("The Drazin inverse", None, np.array(error), np.array(size), rtol, cause)
+    return solutions, error

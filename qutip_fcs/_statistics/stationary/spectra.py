@@ -1,0 +1,136 @@
+"""Spectra: S_ij(ω) is the integral of exp(iωτ) <δI_i(τ) δI_j(0)> over all τ."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qutip_fcs._linalg.frequency_domain.resolvent import Resolvent
+from qutip_fcs._linalg.frequency_domain.sources import Sources
+from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._linalg.steady_state.source_state import SteadyState, sampled_error
+from qutip_fcs._statistics.counters import Counter, Signal, check_squares
+from qutip_fcs._statistics.positivity import warn_if_indefinite
+from qutip_fcs._statistics.tolerance import (
+    OTHER_STEADY_STATES,
+    ROUNDED_INPUT,
+    TINY,
+    Estimated,
+    attainable,
+    warn_past_rtol,
+)
+from qutip_fcs._support.arrays import EPS, Array
+
+from .cumulants import covariance
+
+# A spectrum far below its shot noise is a small difference, so `rtol` refers to this share of it.
+_LEAST_SHARE = 1e-3
+# The share of `rtol` for the readings; the rest is for the shot noise and the input.
+_READING_SHARE = 0.8
+# A current is dark if its shot noise is at most this many times the effect of rounding on it.
+_DARK = 100
+_ROUNDING = "Rounding in double precision limits it."
+
+
+class _ShotNoise:
+    """The δ term of the correlations, each detection's with itself, as arrays [i, j, 1]."""
+
+    def __init__(self, state: SteadyState, counters: Sequence[Counter], count: int) -> None:
+        self.values, errors, rounding = np.zeros((3, count, count, 1))
+        effects = np.zeros((len(state.variations), count, count, 1))
+        for c in counters:
+            weights = np.outer(c.weights, c.weights)[:, :, None]
+            if c.homodyne:
+                self.values += weights
+                errors += 2 * EPS * abs(weights)
+                continue
+            weights, rate = c.efficiency * weights, state.mean(c.jump)
+            self.values += rate * weights
+            errors += (state.solver_error(c.jump) + 4 * EPS * abs(rate)) * abs(weights)
+            rounding += state.rounding_error(c.jump) * abs(weights)
+            for k, (_, change) in enumerate(state.variations):
+                effects[k] += state.drazin.generator.trace(c.jump.apply(change)) * weights
+        self.errors, self.input_errors = errors + rounding, sampled_error(list(effects))
+        # Double precision alone cannot tell a dark current from a faint one.
+        floor = rounding + self.input_errors if state.is_wide else 0.0
+        (dark,) = (abs(self.values) + self.errors <= _DARK * floor).diagonal()
+        self.dark = (dark[:, None] | dark)[:, :, None]
+
+    def sizes(self, readings: Array) -> Array:
+        """Return what `rtol` refers to; no error is too large for a current that is dark."""
+        own, shot = (abs(x.diagonal().T) ** 0.5 for x in (self.values + readings, self.values))
+        sizes = np.maximum(own[:, None] * own, _LEAST_SHARE * shot[:, None] * shot)
+        return np.where(self.dark, np.inf, sizes)
+
+
+class _Spectra(NamedTuple):
+    values: Array
+    errors: Array
+    #: The part of the errors that is due to the rounding of a ready-made Liouvillian.
+    input_errors: Array
+    sizes: Array
+
+
+def _spectra(
+    state: SteadyState, counters: Sequence[Counter], count: int, frequencies: Array
+) -> _Spectra:
+    """Return the spectra at distinct positive frequencies, as well as `state` allows."""
+    shot, drazin = _ShotNoise(state, counters, count), state.drazin
+    signals = [Signal(drazin.generator, counters, k) for k in range(count)]
+    rtol = _READING_SHARE * drazin.settings.rtol
+    resolvent = Resolvent(Sources(state, signals), frequencies, lambda f: rtol * shot.sizes(f))
+    resolvent.solve_together(wide=state.is_wide)
+    if state.is_wide:
+        resolvent.solve_the_rest()
+    readings, errors, input_errors = resolvent.readings
+    values, input_errors = shot.values + readings, input_errors + shot.input_errors
+    errors = np.maximum(errors + shot.errors + input_errors, shot.dark * abs(values))
+    return _Spectra(values, errors, input_errors, shot.sizes(readings))
+
+
+def _at_positive(
+    drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
+) -> Estimated:
+    # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
+    if drazin.first_wide > 1 and drazin.generator.size <= TINY:
+        with np.errstate(all="ignore"):
+            values, errors, _, sizes = _spectra(
+                SteadyState(drazin, 1), counters, count, frequencies
+            )
+        if np.isfinite(errors).all() and (errors <= drazin.settings.rtol * sizes).all():
+            return Estimated(values, errors)
+    state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
+    values, errors, input_errors, sizes = _spectra(state, counters, count, frequencies)
+    useless = ~(errors - input_errors <= sizes).all(axis=(0, 1))
+    if useless.any():
+        raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[useless][0]:g}")
+    rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
+    by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
+    cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.leak else _ROUNDING
+    warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
+    return Estimated(values, errors)
+
+
+def cross_spectrum(
+    drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
+) -> Estimated:
+    """Return the complex array [i, j, ω]."""
+    check_squares(counters, "spectrum")
+    shape, moving = (count, count, len(wlist)), wlist != 0
+    values, errors = np.zeros(shape, complex), np.zeros(shape)
+    if not moving.all():
+        at_zero = covariance(drazin, counters, count)
+        values[:, :, ~moving], errors[:, :, ~moving] = (part[:, :, None] for part in at_zero)
+    if moving.any():
+        frequencies, places = np.unique(abs(wlist[moving]), return_inverse=True)
+        found, errors[:, :, moving] = (
+            part[:, :, places] for part in _at_positive(drazin, counters, count, frequencies)
+        )
+        values[:, :, moving] = np.where(wlist[moving] > 0, found, found.conj())
+        warn_if_indefinite("The spectrum", found, errors[:, :, moving])
+    return Estimated(values, errors)
+
+
+def spectrum(drazin: Drazin, counters: Sequence[Counter], wlist: Array) -> Estimated:
+    values, errors = cross_spectrum(drazin, counters, 1, wlist)
+    return Estimated(values[0, 0].real.copy(), errors[0, 0])

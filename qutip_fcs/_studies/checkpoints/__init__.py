@@ -1,0 +1,1 @@
+"""The checkpoint file of a sweep, and the checks on resuming from it."""

@@ -1,0 +1,83 @@
+"""Tells one model, or one observable, from another.
+
+A signature survives a change of machine, but misses a change of 1e-12 of an operator's size. A hash
+misses nothing, but changes with rounding. Checkpoints store both, so their definitions are part of
+the file format.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qutip_fcs._inputs.matrices import Entries, is_matrix, read
+from qutip_fcs._models.counted import Counted
+from qutip_fcs._models.protocol import Model
+
+from .encoding import encode
+from .function_hash import function_hash
+
+
+def _signature(matrices: Sequence[Entries], scale: float = 1.0) -> list[float]:
+    """Return a size, and a sum of the entries with phases that depend on their places."""
+    size, total = 0.0, 0j
+    for *index, values, dimension in matrices:
+        rows, columns = np.array(index, np.int64)
+        place = (rows * 40503 + columns * 30011 + (rows * columns) % 65521 + dimension) % 65521
+        size += float(abs(values).sum())
+        total += complex((values * np.exp(1j * place)).sum())
+    return [abs(scale) * size, scale * total.real, scale * total.imag]
+
+
+def _hash(matrices: Sequence[Entries], facts: Any) -> str:
+    sizes = [(int(matrix.dimension), len(matrix.values)) for matrix in matrices]
+    digest = hashlib.blake2b(repr((facts, sizes)).encode(), digest_size=8)
+    for matrix in matrices:
+        for array, dtype in zip(matrix[:3], ("<i8", "<i8", "<c16"), strict=True):
+            digest.update(np.ascontiguousarray(array, dtype).data)
+    return digest.hexdigest()
+
+
+def _currents(checked: Any) -> list[list[Counted]]:
+    return list(checked.values()) if isinstance(checked, dict) else [checked]
+
+
+def model_signature(model: Model, checked: Any) -> list[list[float]]:
+    signatures = [_signature([matrix]) for matrix in model.matrices()]
+    for current in _currents(checked):
+        for group in current:
+            # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
+            jumps = [jump._replace(values=abs(jump.values)) for jump in group.jumps]
+            jumps = group.jumps if group.homodyne else jumps
+            signatures += [_signature(jumps, group.weight), [group.efficiency, 0.0, 0.0]]
+    return signatures
+
+
+def model_hash(model: Model, checked: Any) -> str:
+    currents = _currents(checked)
+    jumps = [jump for current in currents for group in current for jump in group.jumps]
+    counting = [
+        [(len(g.jumps), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
+        for current in currents
+    ]
+    dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
+    names = encode(list(checked)) if isinstance(checked, dict) else None
+    return _hash([*model.matrices(), *jumps], (dims, names, counting))
+
+
+def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:
+    """Return the hash of an observable, and its signature if it is an operator."""
+    if not is_matrix(observable):
+        return {"hash": function_hash(observable), "signature": None}
+    entries = read(observable, f"e_ops[{name!r}]").entries
+    return {"hash": f"operator:{_hash([entries], None)}", "signature": [_signature([entries])]}
+
+
+def same_signature(a: list[list[float]], b: list[list[float]]) -> bool:
+    """Compare the operators in any order, as that of `c_ops` does not matter."""
+    if len(a) != len(b):
+        return False
+    # Irrational weights, so that only equal rows come close in this order.
+    first, second = (np.array(x)[np.argsort(np.dot(x, [1, 2**0.5, 3**0.5]))] for x in (a, b))
+    return bool((abs(first - second) <= 1e-12 * first[:, :1]).all())

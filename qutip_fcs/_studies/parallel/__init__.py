@@ -1,0 +1,1 @@
+"""Computes the points of a sweep on an executor."""

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, memory, threads, progress and compilation."""
