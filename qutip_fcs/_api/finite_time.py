@@ -16,12 +16,12 @@ from qutip_fcs._inputs.options import (
     one_of,
     real_list,
 )
+from qutip_fcs._inputs.problem import unpack_problem
 from qutip_fcs._models.driven.integration import integrators
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.distribution import Distribution
 from qutip_fcs._results.transient import TransientCumulants
-from qutip_fcs._solving.requests import unpack_problem
 from qutip_fcs._statistics.finite_time import distribution as probabilities
 from qutip_fcs._statistics.finite_time import floquet, transient
 from qutip_fcs._statistics.finite_time.dynamics import Progress

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from qutip_fcs._inputs.options import checked_kind, checked_order, real_list
+from qutip_fcs._inputs.problem import unpack_problem
 from qutip_fcs._models.system import read_model
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._solving.prepared import Prepared
-from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants, unpack_problem
+from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._statistics.stationary.cumulants import to_factorial
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS

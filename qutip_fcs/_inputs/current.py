@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import qutip
@@ -11,17 +11,20 @@ import qutip
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
-from .matrices import Operand, describe, is_matrix, numeric_array, read
+from .matrices import Entries, Operand, describe, is_matrix, numeric_array, read
+from .process import PiqsProcess, Process
 
 
 class Channel(NamedTuple):
-    """One monitored jump."""
+    """One monitored jump, or one process that the model knows by name."""
 
+    #: For a process it has a name and no entries.
     operand: Operand
     weight: float
     efficiency: float
     #: If true, the operand has its phase included, and its quadrature is measured.
     homodyne: bool = False
+    process: Process | None = None
 
 
 def real_numbers(value: Any, name: str, count: int) -> Array:
@@ -41,7 +44,7 @@ def real_numbers(value: Any, name: str, count: int) -> Array:
 def is_jump(item: Any) -> bool:
     """Tell one operator, constant or in a time-dependent form, from a list of several."""
     if not isinstance(item, tuple | list):
-        return is_matrix(item) or callable(item)
+        return is_matrix(item) or callable(item) or isinstance(item, Process)
     if len(item) != 2 or not isinstance(item[0], qutip.Qobj):
         return False
     coefficient = item[1]
@@ -57,7 +60,7 @@ def _is_pair(item: Any) -> bool:
     return (
         isinstance(item, tuple | list)
         and len(item) == 2
-        and (is_jump(item[0]) or isinstance(item[0], list))
+        and (is_jump(item[0]) or isinstance(item[0], list | Current))
         and (isinstance(item[1], Number) or (isinstance(item[1], np.ndarray) and not item[1].ndim))
     )
 
@@ -72,7 +75,8 @@ class Current:
     ----------
     jumps : jump, or list of jumps and (jump, weight) pairs
         A jump is a collapse operator, rate included, or its gain superoperator
-        ``sprepost(c, c.dag())``. For a rate equation it is a matrix of the counted rates.
+        ``sprepost(c, c.dag())``. For a rate equation it is a matrix of the counted rates. Another
+        `Current` in its place adds all its jumps, so that currents can be summed.
     weights : float or list of float, optional
         One real number for each jump: 1 for particles, a charge, an energy. The default is 1.
     efficiency : float or list of float
@@ -97,7 +101,9 @@ class Current:
     """
 
     def __init__(self, jumps: Any, weights: Any = None, efficiency: Any = 1.0) -> None:
-        items = [jumps] if is_jump(jumps) or _is_pair(jumps) else jumps
+        items = (
+            [jumps] if is_jump(jumps) or _is_pair(jumps) or isinstance(jumps, Current) else jumps
+        )
         if isinstance(items, str) or not isinstance(items, Sequence | np.ndarray) or not len(items):
             raise ModelError(
                 "`current` must be a jump, a non-empty list of jumps and (jump, weight) pairs, or "
@@ -114,6 +120,24 @@ class Current:
         self.efficiency = real_numbers(efficiency, "efficiency", len(items))
         if not all(0 <= eta <= 1 for eta in self.efficiency.tolist()):
             raise ModelError(f"`efficiency` must be from 0 to 1, got {efficiency!r}.")
+        if any(isinstance(jump, Current) for jump in self.jumps):
+            self._flatten()
+
+    def _flatten(self) -> None:
+        """Put the jumps of each `Current` among `jumps` in its place."""
+        parts = [
+            jump if isinstance(jump, Current) else Current([(jump, 1.0)]) for jump in self.jumps
+        ]
+        if any(part.phase is not None for part in parts):
+            raise ModelError(
+                "A homodyne current must stand alone, got one among `jumps`. For the statistics of "
+                "a sum, use `covariance` or `joint_cumulant` on the separate currents."
+            )
+        sizes = [len(part.jumps) for part in parts]
+        self.jumps = tuple(jump for part in parts for jump in part.jumps)
+        self.weights = self.weights.repeat(sizes) * np.concatenate([p.weights for p in parts])
+        own = np.concatenate([part.efficiency for part in parts])
+        self.efficiency = self.efficiency.repeat(sizes) * own
 
     @classmethod
     def homodyne(cls, c: Any, phase: float = 0.0, efficiency: float = 1.0) -> "Current":
@@ -149,7 +173,107 @@ class Current:
         current.phase = float(real_numbers(phase, "phase", 1)[0])
         return current
 
+    @classmethod
+    def particles(cls, tag: Any) -> "Current":
+        """The particles that leave a fermionic bath of a hierarchy, into the system.
+
+        Parameters
+        ----------
+        tag : tag, or list of tags
+            All baths with these tags are counted together.
+
+        Returns
+        -------
+        Current
+
+        Examples
+        --------
+        >>> import qutip
+        >>> from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
+        >>> d = qutip.destroy(2)
+        >>> leads = [LorentzianPadeBath(d, 1, 5, mu, 0.5, 3, tag=mu) for mu in (1, -1)]
+        >>> level = HEOMSolver(0.3 * d.dag() * d, leads, max_depth=4)
+        >>> left = qutip.fcs.Current.particles(1)
+        >>> qutip.fcs.cumulants(level, current=left).values.round(3).tolist()
+        [0.208, 0.111]
+        """
+        return cls(Process("particles", tag))
+
+    @classmethod
+    def energy(cls, tag: Any) -> "Current":
+        """The energy that leaves a bath of a hierarchy, into the system.
+
+        Parameters
+        ----------
+        tag : tag, or list of tags
+            All baths with these tags are counted together, with their terminators.
+
+        Returns
+        -------
+        Current
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> fcs.Current.energy("hot")
+        Current.energy('hot')
+        """
+        return cls(Process("energy", tag))
+
+    @classmethod
+    def heat(cls, tag: Any) -> "Current":
+        """The heat that leaves a bath of a hierarchy: its energy, minus μ times its particles.
+
+        Parameters
+        ----------
+        tag : tag, or list of tags
+            All baths with these tags are counted together, each with its own μ.
+
+        Returns
+        -------
+        Current
+
+        Examples
+        --------
+        >>> from qutip import fcs
+        >>> fcs.Current.heat("hot")
+        Current.heat('hot')
+        """
+        return cls(Process("heat", tag))
+
+    @classmethod
+    def piqs(cls, process: PiqsProcess, weight: float = 1.0) -> "Current":
+        """The local jumps of a `qutip.piqs.Dicke`, summed over its atoms.
+
+        Parameters
+        ----------
+        process : {"emission", "pumping", "dephasing"}
+            The jumps that the argument of `Dicke` with this name gives.
+        weight : float
+            What each adds to the count.
+
+        Returns
+        -------
+        Current
+
+        Examples
+        --------
+        >>> from qutip import fcs, piqs
+        >>> atoms = piqs.Dicke(10, emission=1, pumping=3)
+        >>> fcs.cumulants(atoms, current=fcs.Current.piqs("emission")).values.round(6).tolist()
+        [7.5, 4.6875]
+        """
+        if not isinstance(process, str) or process not in get_args(PiqsProcess):
+            raise ModelError(
+                f"`process` must be 'emission', 'pumping' or 'dephasing', got {describe(process)}. "
+                "Count a collective jump by its operator, times the root of its rate: "
+                "`collective_emission**0.5 * piqs.jspin(N, '-')`."
+            )
+        return cls(Process("piqs", process), real_numbers(weight, "weight", 1))
+
     def __repr__(self) -> str:
+        if isinstance(self.jumps[0], Process) and [*self.weights, *self.efficiency] == [1, 1]:
+            return repr(self.jumps[0])
         if self.phase is not None:
             return f"Current.homodyne(phase={self.phase:g}, efficiency={self.efficiency[0]:g})"
         count = len(self.jumps)
@@ -172,6 +296,13 @@ def as_currents(value: Any) -> Current | dict[Any, Current]:
     return {name: as_current(current) for name, current in value.items()}
 
 
+def _channel(jump: Any, name: str, weight: float, efficiency: float) -> Channel:
+    if not isinstance(jump, Process):
+        return Channel(read(jump, name), weight, efficiency)
+    nothing = Operand(Entries.of(np.zeros((1, 1))), name, None, None)
+    return Channel(nothing, weight, efficiency, process=jump)
+
+
 def channels(current: Current) -> list[Channel]:
     if current.phase is not None:
         operand = read(current.jumps[0], "current")
@@ -179,7 +310,7 @@ def channels(current: Current) -> list[Channel]:
         return [Channel(turned, 1.0, float(current.efficiency[0]), homodyne=True)]
     single = len(current.jumps) == 1
     return [
-        Channel(read(jump, "current" if single else f"current[{k}]"), float(w), float(eta))
+        _channel(jump, "current" if single else f"current[{k}]", float(w), float(eta))
         for k, (jump, w, eta) in enumerate(
             zip(current.jumps, current.weights, current.efficiency, strict=True)
         )

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from qutip_fcs._support.errors import ModelError
+
 from .current import as_currents
 from .matrices import describe
 
@@ -41,3 +43,12 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({describe(self.system)}, current={as_currents(self.current)})"
+
+
+def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the system, the collapse operators, the steady state and a `Problem`'s current."""
+    if not isinstance(system, Problem):
+        return system, c_ops, rhoss, None
+    if c_ops is not None:
+        raise ModelError("`c_ops` must be left out when `system` is a Problem, which has its own.")
+    return system.system, system.c_ops, system.rhoss if rhoss is None else rhoss, system.current

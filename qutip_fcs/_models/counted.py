@@ -5,6 +5,8 @@ from typing import NamedTuple
 from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.matrices import Entries
 
+from .varying import Varying
+
 
 class Counted(NamedTuple):
     """Jumps that count alike, checked against the model and in the form that it works with."""
@@ -14,6 +16,8 @@ class Counted(NamedTuple):
     efficiency: float
     #: If true there is one jump, and its quadrature is measured.
     homodyne: bool = False
+    #: In a driven model, the superoperators that add to `jumps` as functions of time.
+    varying: Varying | None = None
 
 
 def grouped(channels: list[Channel], jumps: list[list[Entries]]) -> list[Counted]:

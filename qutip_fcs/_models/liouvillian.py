@@ -1,5 +1,6 @@
 """A model given as a Liouvillian, in QuTiP's column stacking."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,18 +12,19 @@ from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.jumps.containment import is_superoperator
 from qutip_fcs._inputs.jumps.gain_terms import check_gain, check_superoperator, largest_share
 from qutip_fcs._inputs.matrices import Entries, check_space
+from qutip_fcs._inputs.stored_forms import restored_matrix, restored_space
 from qutip_fcs._linalg.operators.operator import BlockForm, Jump, MatrixJump
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
 from .counted import Counted, grouped
+from .generators import Generators
 from .protocol import Model
 from .sector import graphs
 from .sector.blocks import merge
 from .sector.drift import drift_of
 from .sector.explicit import ExplicitGenerator
-from .sector.generator import SectorGenerator
 from .sector.layout import Layout, real_entries
 
 # PIQS computes its coefficients in single precision.
@@ -88,6 +90,8 @@ def trace_defect(liouvillian: Entries, dimension: int) -> float:
 
 
 class LiouvillianModel(Model):
+    name = "a Liouvillian"
+
     def __init__(self, liouvillian: Entries, dimension: int, space: Any) -> None:
         self.dimension, self.space, self.liouvillian = dimension, space, liouvillian
         memory.require(150.0 * len(liouvillian.values), "working on a copy of the Liouvillian")
@@ -99,6 +103,11 @@ class LiouvillianModel(Model):
                 "`system` must have dissipation, got a Liouvillian that damps nothing. Include the "
                 "collapse operators: `qutip.liouvillian(H, c_ops)`."
             )
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Model:
+        (liouvillian,) = map(restored_matrix, stored["matrices"])
+        return cls(liouvillian, math.isqrt(liouvillian.dimension), restored_space(stored["dims"]))
 
     def _gains(self, channels: list[Channel]) -> tuple[list[Entries], Entries]:
         """Return the gain term of each channel, and their sum."""
@@ -116,10 +125,10 @@ class LiouvillianModel(Model):
         total = self._gains(channels)[1]
         return largest_share(total, self.liouvillian, self._defined_blocks(total))
 
-    def counted(self, channels: list[Channel]) -> list[Counted]:
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
         gains, total = self._gains(channels)
         check_superoperator(total, self.liouvillian, self._defined_blocks(total))
-        operand, weight, efficiency, homodyne = channels[0]
+        operand, weight, efficiency, homodyne, _ = channels[0]
         if homodyne:
             check_space(operand, self.dimension, self.space)
             signal = Entries.of(one_sided(operand.entries.sparse()))
@@ -144,13 +153,13 @@ class LiouvillianModel(Model):
     def matrices(self) -> list[Entries]:
         return [self.liouvillian]
 
-    def restrict(
+    def generators(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> SectorGenerator:
+    ) -> Generators:
         d = self.dimension
         maps = [self.liouvillian, *(jump for group in counted for jump in group.jumps)]
         seeds = [m.columns * d + m.rows for m in ([] if start is None else [start]) + list(extra)]
@@ -164,7 +173,7 @@ class LiouvillianModel(Model):
             nodes = graphs.reachable(targets, sources, d * d, np.concatenate([nodes, missing]))
         columns, rows = np.divmod(nodes, d)
         apart = rows != columns
-        return _Sector(self, Layout(d, rows[~apart], rows[apart], columns[apart]))
+        return Generators(_Sector(self, Layout(d, rows[~apart], rows[apart], columns[apart])))
 
 
 def _upper(index: Array, dimension: int) -> Array:

@@ -1,57 +1,109 @@
-"""What every kind of input provides, and the parts that the quantum kinds share."""
+"""The protocol of a model: what the statistics need, whatever its kind."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import qutip
 import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions
 
-from qutip_fcs._inputs.current import Channel
+from qutip_fcs._inputs.current import Channel, Current, channels
+from qutip_fcs._inputs.jumps.containment import is_superoperator
 from qutip_fcs._inputs.matrices import Entries, Operand, read_state
+from qutip_fcs._inputs.stored_forms import stored_matrix, stored_space
 from qutip_fcs._support.arrays import Array
+from qutip_fcs._support.errors import ModelError
 
+from . import sharing
 from .counted import Counted
-from .sector.generator import SectorGenerator
+from .generators import Generators
 from .sector.layout import Layout
 
 
 class Model(ABC):
-    """A checked model. It keeps its own copy of everything that the user passed."""
+    """A checked model. It keeps its own copy of everything that the user passed.
 
+    A new kind implements the abstract methods. The others suit one whose state is a density matrix.
+    """
+
+    #: What messages call it.
+    name: ClassVar[str]
+    #: The quantities of the processes that it counts by name.
+    quantities: ClassVar[tuple[str, ...]] = ()
     #: The number of basis states.
     dimension: int
     #: QuTiP's description of the Hilbert space, if any argument had one.
     space: Any = None
+
+    @abstractmethod
+    def generators(
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
+    ) -> Generators:
+        """Return the equation of motion on the entries that matter.
+
+        These are reached from the state `start` (or from the whole diagonal) and from the matrices
+        in `extra`, through the generators and the counting terms. The layout `known` may be reused.
+        """
+
+    @abstractmethod
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
+        """Check that the model contains the channels, and group those that count alike."""
+
+    @abstractmethod
+    def matrices(self) -> list[Entries]:
+        """Return the matrices that define the model. A checkpoint holds their fingerprint."""
 
     @property
     def unknowns(self) -> int:
         """The size of the full generator."""
         return self.dimension**2
 
-    @abstractmethod
+    def require(self, statistic: str) -> None:  # noqa: B027 (most kinds have them all)
+        """Refuse, with the reason, a method of `FCSSolver` that this kind cannot give."""
+
+    def read_current(self, current: Current) -> list[Counted]:
+        """Check one of the user's currents, and return its counting terms."""
+        return self.counted(channels(current))
+
     def counted(self, channels: list[Channel]) -> list[Counted]:
-        """Check that the model contains the channels, and group those that count alike."""
+        """Do the same for constant channels."""
+        for process in (channel.process for channel in channels):
+            if process is not None and process.quantity not in self.quantities:
+                raise ModelError(
+                    f"`{process}` needs `system` to be {process.needs}, got {self.name}. Pass that "
+                    "object itself, or count jumps."
+                )
+        return self._counted(channels)
 
-    @abstractmethod
-    def restrict(
-        self,
-        start: Entries | None,
-        counted: Sequence[Counted],
-        extra: Sequence[Entries],
-        known: Layout | None = None,
-    ) -> SectorGenerator:
-        """Return the generator on the entries that matter.
+    def shared(self, currents: Sequence[Current]) -> list[tuple[Counted, tuple[float, ...]]]:
+        """Return the counting terms of currents measured together, with their weights in each."""
+        return sharing.shared(self, currents)
 
-        These are reached from the state `start` (or from the whole diagonal) and from the matrices
-        in `extra`, through the generator and the counting terms. The layout `known` may be reused.
-        """
+    def largest_share(self, channels: list[Channel]) -> float:
+        """Return the largest factor by which the counted rates exceed the model's; 0 for none."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def matrices(self) -> list[Entries]:
-        """Return the matrices that define the model."""
+    def is_gain(self, operand: Operand) -> bool:
+        """Tell a jump that holds rates from one that holds amplitudes."""
+        return is_superoperator(operand, self.dimension, self.space)
+
+    def stored(self) -> dict[str, Any]:
+        """Return what a pickled solver keeps of it, in Python's own types and NumPy arrays."""
+        return {
+            "matrices": list(map(stored_matrix, self.matrices())),
+            "dims": stored_space(self.space),
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Model":
+        """Undo `stored`, as it was in any release."""
+        raise NotImplementedError
 
     def as_operand(self, jump: Entries, share: float) -> Operand:
         """Return a share of one of the jumps of `counted`, as if the user had given it."""

@@ -7,19 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.current import Channel
-from qutip_fcs._inputs.jumps.containment import check_rates
+from qutip_fcs._inputs.jumps.containment import check_rates, largest_ratio
 from qutip_fcs._inputs.matrices import Entries, Operand, check_space, describe, numeric_array, read
+from qutip_fcs._inputs.stored_forms import restored_matrix
 from qutip_fcs._linalg.operators.operator import BlockForm, Jump, MatrixJump
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
 from .counted import Counted, grouped
+from .generators import Generators
 from .protocol import Model
 from .sector import graphs
 from .sector.blocks import Blocks
 from .sector.drift import Drift
 from .sector.explicit import ExplicitGenerator
-from .sector.generator import SectorGenerator
 from .sector.layout import Layout
 
 
@@ -35,6 +36,8 @@ def _check_signs(operand: Operand, where: Array) -> None:
 
 
 class RateModel(Model):
+    name = "a rate equation"
+
     def __init__(self, matrix: Any) -> None:
         operand = read(matrix, "W")
         rows, columns, values, self.dimension = self.rates = operand.entries
@@ -61,7 +64,7 @@ class RateModel(Model):
     def unknowns(self) -> int:
         return self.dimension
 
-    def counted(self, channels: list[Channel]) -> list[Counted]:
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
         if channels[0].homodyne:
             raise ModelError(
                 "`current` must count transitions of a rate equation, got a homodyne one."
@@ -72,22 +75,35 @@ class RateModel(Model):
         check_rates(sum(c.operand.entries.sparse() for c in channels), self.rates.sparse())
         return grouped(channels, [[channel.operand.entries] for channel in channels])
 
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Model:
+        return cls(restored_matrix(stored["matrices"][0]).sparse())
+
+    def largest_share(self, channels: list[Channel]) -> float:
+        for channel in channels:
+            check_space(channel.operand, self.dimension, None, "W")
+        counted = sp.csr_array(sum(channel.operand.entries.sparse() for channel in channels))
+        return largest_ratio(counted, self.rates.sparse())
+
+    def is_gain(self, operand: Operand) -> bool:
+        return True
+
     def matrices(self) -> list[Entries]:
         return [self.rates]
 
-    def restrict(
+    def generators(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> SectorGenerator:
+    ) -> Generators:
         states = np.arange(self.dimension, dtype=np.int64)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)])
             states = graphs.reachable(self.rates.rows, self.rates.columns, self.dimension, seeds)
         layout = Layout(self.dimension, states, states[:0], states[:0])
-        return _Chain(layout, _within(self.rates, states), np.arange(len(states)), 0.0)
+        return Generators(_Chain(layout, _within(self.rates, states), np.arange(len(states)), 0.0))
 
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         vector = numeric_array(value)

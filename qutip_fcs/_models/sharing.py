@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from qutip_fcs._inputs.current import Channel, Current, channels
 from qutip_fcs._inputs.jumps.containment import same_jump
@@ -10,7 +10,14 @@ from qutip_fcs._inputs.matrices import Entries, Operand
 from qutip_fcs._support.errors import Caught, ModelError, ModelWarning, collected_warnings, warn
 
 from .counted import Counted
-from .protocol import Model
+
+
+class Model(Protocol):
+    """The part of `protocol.Model` that is used here."""
+
+    def counted(self, channels: list[Channel]) -> list[Counted]: ...
+    def as_operand(self, jump: Entries, share: float) -> Operand: ...
+    def copies_of(self, jump: Entries) -> int | None: ...
 
 
 @dataclass
@@ -77,7 +84,7 @@ def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tup
         for channel, source in zip(own, current.jumps, strict=True):
             with collected_warnings():
                 groups = model.counted([channel])
-            for jumps, weight, efficiency, homodyne in groups:
+            for jumps, weight, efficiency, homodyne, *_ in groups:
                 for jump in jumps:
                     share, whole = (model.as_operand(jump, part) for part in (efficiency, 1.0))
                     if homodyne:

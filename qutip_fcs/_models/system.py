@@ -8,8 +8,11 @@ import scipy.sparse as sp
 
 from qutip_fcs._inputs.jumps.containment import is_superoperator
 from qutip_fcs._inputs.matrices import Entries, Operand, describe, is_matrix, read
+from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwrapped
 from qutip_fcs._support.errors import ModelError
 
+from .dicke.model import DickeModel
+from .hierarchy.model import HierarchyModel
 from .lindblad.model import LindbladModel
 from .lindblad.sandwich import decay_operator
 from .liouvillian import LiouvillianModel, gain, one_sided
@@ -57,6 +60,14 @@ def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Ent
 
 
 def read_model(system: Any, c_ops: Any) -> Model:
+    """Check a constant model of any kind."""
+    if is_hierarchy(system) or is_dicke(system):
+        refuse_c_ops(system, c_ops)
+        return HierarchyModel.of(system) if is_hierarchy(system) else DickeModel.of(system)
+    return _read_operators(*unwrapped(system, c_ops))
+
+
+def _read_operators(system: Any, c_ops: Any) -> Model:
     """Check a Hamiltonian with collapse operators, or a Liouvillian."""
     operators = _read_c_ops(c_ops)
     if system is None and operators:

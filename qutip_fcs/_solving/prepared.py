@@ -92,7 +92,8 @@ class Prepared:
         counted, extra = [*self._counted, *counted], [*self._extra, *extra]
         start = None if self._rho0 is None else Entries.of(self._rho0)
         (nearby, inverse), self._inherited = self._inherited, (None, None)
-        generator = self.model.restrict(start, counted, extra, nearby.layout if nearby else None)
+        known = nearby.layout if nearby else None
+        generator = self.model.generators(start, counted, extra, known).constant
         layout, settings = generator.layout, self.settings
         if nearby and layout.same_as(nearby.layout):
             generator.keep_order_of(nearby)
@@ -101,8 +102,8 @@ class Prepared:
         if self._preconditioner is not None and settings.preconditioner is None:
             given = as_inverse(self._preconditioner, layout, self.model, settings.method)
             settings = replace(settings, preconditioner=given)
-        known = self._guess if self._rhoss is None else self._rhoss
-        guess = None if known is None else layout.pack(known)
+        state = self._guess if self._rhoss is None else self._rhoss
+        guess = None if state is None else layout.pack(state)
         if guess is not None:
             trace = generator.trace(guess)
             guess = guess / trace if abs(trace) > 0.1 else None

@@ -10,10 +10,8 @@ import numpy as np
 from qutip_fcs._inputs.current import Current, as_current, as_currents, channels
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import MAX_ORDER, integer
-from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.protocol import Model
-from qutip_fcs._models.sharing import shared
 from qutip_fcs._models.unscaled import fitted
 from qutip_fcs._statistics.counters import Counter
 from qutip_fcs._statistics.stationary.cumulants import cumulants
@@ -26,15 +24,6 @@ from .prepared import Prepared
 _MOST_STATES = 2000
 
 
-def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the system, the collapse operators, the steady state and a `Problem`'s current."""
-    if not isinstance(system, Problem):
-        return system, c_ops, rhoss, None
-    if c_ops is not None:
-        raise ModelError("`c_ops` must be left out when `system` is a Problem, which has its own.")
-    return system.system, system.c_ops, system.rhoss if rhoss is None else rhoss, system.current
-
-
 def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
     """Check a current, or a dict of them, against the model."""
     if current is None:
@@ -44,8 +33,8 @@ def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list
         )
     currents = as_currents(current)
     if isinstance(currents, dict):
-        return {name: model.counted(channels(one)) for name, one in currents.items()}
-    return model.counted(channels(currents))
+        return {name: model.read_current(one) for name, one in currents.items()}
+    return model.read_current(currents)
 
 
 def all_counted(checked: list[Counted] | dict[Any, list[Counted]]) -> list[Counted]:
@@ -112,7 +101,7 @@ def joint_counters(prepared: Prepared, currents: Any) -> tuple[list[Counter], in
             f"`currents` must be a non-empty list or dict of currents, got {describe(currents)}."
         )
     each: list[Current] = [as_current(item) for item in items]
-    return _counters(prepared, shared(prepared.model, each)), len(each)
+    return _counters(prepared, prepared.model.shared(each)), len(each)
 
 
 def checked_orders(prepared: Prepared, orders: Any, count: int) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries, describe
+from qutip_fcs._inputs.options import read_options
 from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
@@ -31,6 +32,11 @@ class Request(NamedTuple):
     kind: str
     method: str
     options: Mapping[str, Any]
+
+
+def checked_rtol(method: Any, options: Any) -> float:
+    """Check the arguments that every point will get, and return their tolerance."""
+    return read_options(method, options)[0].rtol
 
 
 def read_problem(problem: Any) -> tuple[Model, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qutip_fcs._inputs.matrices import describe, is_matrix
-from qutip_fcs._inputs.options import checked_kind, checked_order, integer, read_options
+from qutip_fcs._inputs.options import checked_kind, checked_order, integer
 from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._results.sweep import Point, Sweep
 from qutip_fcs._support import errors
@@ -19,7 +19,7 @@ from qutip_fcs._support.progress import bar_class
 from .checkpoints import reader as files
 from .checkpoints.resume import Resumption
 from .checkpoints.writer import Writer
-from .continuation import Request
+from .continuation import Request, checked_rtol
 from .parallel.dispatch import Dispatcher, Finished, Journal, WorkerDied, in_turn
 from .parallel.executors import checked_executor
 from .points import Job, listing
@@ -187,7 +187,7 @@ def sweep(
     began = time.perf_counter()
     checked_build(build)
     values, make_bar = listed(values, "values"), bar_class(progress_bar)
-    rtol = read_options(method, options)[0].rtol
+    rtol = checked_rtol(method, options)
     request = Request(checked_order(order), checked_kind(kind), method, dict(options or {}))
     job = Job(build, request, _observables(e_ops), checkpoint is not None)
     executor = checked_executor(executor)

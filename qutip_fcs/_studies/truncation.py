@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from qutip_fcs._api.solver.solver import FCSSolver
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._inputs.options import integer, number
+from qutip_fcs._inputs.problem import unpack_problem
 from qutip_fcs._models.lindblad.model import LindbladModel
 from qutip_fcs._models.liouvillian import LiouvillianModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
 from qutip_fcs._results.truncation import ModeTruncation
-from qutip_fcs._solving.requests import unpack_problem
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, ModelWarning, TruncationWarning, warn
 

@@ -98,7 +98,7 @@ def test_a_pickle_names_no_private_module():
 def test_a_later_format_is_refused():
     restore, (stored, *rest), _ = fcs.FCSSolver.from_rates(W).__reduce__()
     with pytest.raises(fcs.ModelError, match="Upgrade"):
-        restore({**stored, "version": 2}, *rest)
+        restore({**stored, "version": stored["version"] + 1}, *rest)
 
 
 def test_each_back_end_and_its_preconditioner(method, capsys):

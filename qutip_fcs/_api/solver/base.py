@@ -49,6 +49,7 @@ def in_turn(method: _Method) -> _Method:
             if not self._is_ready:
                 began = time.perf_counter()
                 self._prepare(self._inputs.prepared(), began)
+            self._inputs.model.require(method.__name__)
             return method(self, *args, **keywords)
 
     return cast(_Method, call)

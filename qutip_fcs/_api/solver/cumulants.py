@@ -21,6 +21,12 @@ from .base import SolverBase, in_turn
 
 
 class CumulantMethods(SolverBase):
+    @property
+    @in_turn
+    def rhoss(self) -> Any:
+        """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
+        return self._prepared.rhoss()
+
     @in_turn
     def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
         """Return the long-time cumulants of a current, per unit time.

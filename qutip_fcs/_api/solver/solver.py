@@ -4,13 +4,11 @@ import time
 from collections.abc import Mapping
 from typing import Any, Self
 
+from qutip_fcs._inputs.problem import unpack_problem
 from qutip_fcs._models.rates import RateModel
 from qutip_fcs._models.system import read_model
 from qutip_fcs._solving.preconditioner import Preconditioner
 from qutip_fcs._solving.prepared import Prepared
-from qutip_fcs._solving.requests import (
-    unpack_problem,
-)
 from qutip_fcs._solving.stored import Inputs
 from qutip_fcs._support import memory
 
@@ -126,12 +124,6 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
             prepared = Prepared(RateModel(W), method, options, None, rho0)
             solver._adopt(Inputs.of(prepared, None, options))._prepare(prepared, began)
         return solver
-
-    @property
-    @in_turn
-    def rhoss(self) -> Any:
-        """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
-        return self._prepared.rhoss()
 
     @property
     @in_turn

@@ -14,11 +14,11 @@ from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.matrices import Entries, read
 from qutip_fcs._linalg.operators.operator import BlockForm, Jump, MatrixJump
 from qutip_fcs._models.counted import Counted
+from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.liouvillian import trace_defect
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.sector import graphs
 from qutip_fcs._models.sector.explicit import ExplicitGenerator
-from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
@@ -79,10 +79,16 @@ class Equations(NamedTuple):
 
 
 class HierarchyModel(Model):
+    name = "a hierarchy"
+
     def __init__(self, equations: Equations) -> None:
         self.hierarchy = Hierarchy(equations.system, equations.exponents, equations.depth)
         self.dimension, self.space = round(self.hierarchy.block**0.5), equations.space
         self._generator = Entries.of(self.hierarchy.generator)
+
+    @classmethod
+    def of(cls, solver: Any) -> "HierarchyModel":
+        return cls(Equations.of(solver))
 
     @property
     def unknowns(self) -> int:
@@ -91,21 +97,23 @@ class HierarchyModel(Model):
     def matrices(self) -> list[Entries]:
         return [self._generator]
 
-    def counted(self, channels: list[Channel]) -> list[Counted]:
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
         raise ModelError("A hierarchy has no jumps to count: name a bath in `heom_cumulants`.")
 
-    def restrict(
+    def generators(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> SectorGenerator:
+    ) -> Generators:
         maps = [self._generator, *(jump for group in counted for jump in group.jumps)]
         targets, sources = (np.concatenate([m[axis] for m in maps]) for axis in (0, 1))
         diagonal = np.arange(self.dimension) * (self.dimension + 1)
         kept = graphs.reachable(targets, sources, self.unknowns, diagonal)
-        return _Sector(_Tiers(self.dimension, kept, self.unknowns), self._generator, self.hierarchy)
+        return Generators(
+            _Sector(_Tiers(self.dimension, kept, self.unknowns), self._generator, self.hierarchy)
+        )
 
 
 class _Sector(ExplicitGenerator):

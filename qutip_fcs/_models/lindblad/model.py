@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.current import Channel
-from qutip_fcs._inputs.jumps.containment import jump_operators, same_jump
+from qutip_fcs._inputs.jumps.containment import Detected, jump_operators, same_jump
 from qutip_fcs._inputs.matrices import Entries, Operand, check_space
+from qutip_fcs._inputs.stored_forms import restored_matrix, restored_space
 from qutip_fcs._linalg.operators.operator import BlockForm, Jump, Terms
 from qutip_fcs._linalg.precision.wide import Vector, Wide
 from qutip_fcs._models.counted import Counted, grouped
+from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.sector import graphs
 from qutip_fcs._models.sector.blocks import Blocks, partition
@@ -25,6 +27,8 @@ from .sandwich import Sandwich, decay_operator, stack
 
 
 class LindbladModel(Model):
+    name = "a Hamiltonian with `c_ops`"
+
     def __init__(self, hamiltonian: Entries, c_ops: list[Entries], space: Any) -> None:
         self.dimension, self.space = hamiltonian.dimension, space
         self.hamiltonian, self.c_ops = hamiltonian, c_ops
@@ -32,13 +36,21 @@ class LindbladModel(Model):
         parts = hamiltonian.matrix(), decay_operator(c_ops)
         self.drift = Entries.of(-1j * parts[0] - 0.5 * parts[1])
 
-    def counted(self, channels: list[Channel]) -> list[Counted]:
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
         found = jump_operators(channels, self.c_ops, self.space)
-        operand, weight, efficiency, homodyne = channels[0]
+        operand, weight, efficiency, homodyne, _ = channels[0]
         if homodyne:
             check_space(operand, self.dimension, self.space)
             return [Counted([operand.entries], weight, efficiency, homodyne)]
         return grouped(channels, found)
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Model:
+        hamiltonian, *c_ops = map(restored_matrix, stored["matrices"])
+        return cls(hamiltonian, c_ops, restored_space(stored["dims"]))
+
+    def largest_share(self, channels: list[Channel]) -> float:
+        return Detected(channels, self.c_ops, self.space).largest_share()
 
     def as_operand(self, jump: Entries, share: float) -> Operand:
         return Operand(jump.scaled(share**0.5), "current", None, False)
@@ -46,13 +58,13 @@ class LindbladModel(Model):
     def copies_of(self, jump: Entries) -> int:
         return sum(same_jump(jump, c) for c in self.c_ops)
 
-    def restrict(
+    def generators(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> SectorGenerator:
+    ) -> Generators:
         own = {id(c) for c in self.c_ops}
         others = [(j, group.homodyne) for group in counted for j in group.jumps if id(j) not in own]
         jumps = self.c_ops + [jump for jump, homodyne in others if not homodyne]
@@ -65,8 +77,8 @@ class LindbladModel(Model):
             mixing.append(start)
         labels = partition(self.dimension, mixing, jumps)
         if isinstance(known, Blocks) and known.describes(labels, kept):
-            return _Lindbladian(self, known)
-        return _Lindbladian(self, Blocks(labels, kept))
+            return Generators(_Lindbladian(self, known))
+        return Generators(_Lindbladian(self, Blocks(labels, kept)))
 
     def matrices(self) -> list[Entries]:
         return [self.hamiltonian, *self.c_ops]

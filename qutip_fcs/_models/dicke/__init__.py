@@ -1,0 +1,1 @@
+"""Identical atoms with local and collective jumps, in the basis of `qutip.piqs`."""
