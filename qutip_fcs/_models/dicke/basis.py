@@ -38,38 +38,44 @@ class DickeBasis:
         return Entries(matrix.rows[kept], matrix.columns[kept], matrix.values[kept], self.dimension)
 
     def collective(self, process: str, rate: float) -> Entries:
-        """Return J-, J+ or Jz, times the root of the rate."""
-        return self._operator(process, 0, rate**0.5)
+        """Return J-, J+ or Jz, times the root of the rate, rounded as a user's would be."""
+        dm = CHANGE_OF_M[process]
+        squares = self._squared_amplitudes(0, dm) * (rate > 0)
+        return self._operator(0, dm, squares).scaled(rate**0.5)
 
     def local(self, process: str, rate: float) -> list[Entries]:
         """Return the operators whose jumps add up to those of the single atoms."""
-        j, half = self.j, self.atoms / 2
-        # At j = 0 only the operator that raises j has entries.
-        nonzero_j = np.where(j > 0, j, 1.0)
+        j, half, dm = self.j, self.atoms / 2, CHANGE_OF_M[process]
         weights = {
-            -1: (half + j + 1) / (2 * nonzero_j * (2 * j + 1)),
-            0: (half + 1) / (2 * nonzero_j * (j + 1)),
-            1: (half - j) / (2 * (j + 1) * (2 * j + 1)),
+            -1: (half + j + 1, 2 * j * (2 * j + 1)),
+            0: (half + 1, 2 * j * (j + 1)),
+            1: (half - j, 2 * (j + 1) * (2 * j + 1)),
         }
-        operators = [self._operator(process, dj, np.sqrt(rate * w)) for dj, w in weights.items()]
+        operators = []
+        for dj, (numerator, denominator) in weights.items():
+            # This product is exact, so that the entries of a block share no rounding error.
+            product = numerator * self._squared_amplitudes(dj, dm)
+            squares = np.divide(product, denominator, out=np.zeros_like(j), where=product > 0)
+            operators.append(self._operator(dj, dm, rate * squares))
         return [operator for operator in operators if len(operator.values)]
 
-    def _operator(self, process: str, dj: int, factor: Array | float) -> Entries:
-        """Return the operator that changes j by `dj`, with a factor for each state it acts on."""
-        dm = CHANGE_OF_M[process]
-        values = factor * _amplitudes(self.j, self.m, dj, dm)
-        columns = np.flatnonzero(values).astype(np.int64)
+    def _squared_amplitudes(self, dj: int, dm: int) -> Array:
+        """Return how |<j + dj, m + dm| V |j, m>|² depends on m, for a vector operator V."""
+        j, m = self.j, self.m
+        if not dm:
+            return np.asarray((j + max(dj, 0)) ** 2 - m**2 if dj else m**2)
+        # The steps from m to the end of the ladder that it moves towards, and to the other end.
+        ahead, behind = j - dm * m, j + dm * m
+        if dj > 0:
+            return np.asarray((behind + 1) * (behind + 2))
+        return np.asarray(ahead * (ahead - 1 if dj else behind + 1))
+
+    def _operator(self, dj: int, dm: int, squares: Array) -> Entries:
+        """Return the operator that changes j and m, given its squared entry in each column."""
+        columns = np.flatnonzero(squares).astype(np.int64)
         j, m = self.j[columns] + dj, self.m[columns] + dm
         block = self.atoms / 2 - j
         rows = (block * (self.atoms + 2 - block) + j - m).astype(np.int64)
-        return Entries(rows, columns, values[columns].astype(complex), self.dimension)
-
-
-def _amplitudes(j: Array, m: Array, dj: int, dm: int) -> Array:
-    """Return how <j + dj, m + dm| V |j, m> depends on m, for a vector operator V."""
-    if not dm:
-        return m if not dj else np.sqrt((j + max(dj, 0)) ** 2 - m**2)
-    # The steps from m to the end of the ladder that it moves towards, and to the other end.
-    ahead, behind = j - dm * m, j + dm * m
-    squares = {-1: ahead * (ahead - 1), 0: ahead * (behind + 1), 1: (behind + 1) * (behind + 2)}
-    return np.asarray(np.sqrt(squares[dj]))
+        # Only Jz has entries of both signs.
+        signs = 1.0 if dj or dm else np.sign(m)
+        return Entries(rows, columns, signs * np.sqrt(squares[columns]) + 0j, self.dimension)

@@ -18,10 +18,12 @@ from qutip_fcs._models.counted import Counted, grouped
 from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.hamiltonian import hermitian_part
 from qutip_fcs._models.lindblad.model import LindbladModel
+from qutip_fcs._models.sector.blocks import Blocks
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.errors import ModelError
 
 from .basis import CHANGE_OF_M, DickeBasis
+from .generator import DickeGenerator
 from .reading import read_basis, read_hamiltonian, read_rates
 
 
@@ -77,7 +79,9 @@ class DickeModel(LindbladModel):
             )
         # Coherences between the blocks never feed the blocks, so no count depends on them.
         start = None if start is None else self._basis.within_blocks(start)
-        return super().generators(start, counted, extra, known)
+        blocks = super().generators(start, counted, extra, known).constant.layout
+        assert isinstance(blocks, Blocks)
+        return Generators(DickeGenerator(self, blocks))
 
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         named = [channel.process.label for channel in channels if channel.process]

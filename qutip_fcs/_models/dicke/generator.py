@@ -1,0 +1,32 @@
+"""The generator of a `piqs.Dicke`, with the rounding of its operators as part of every error."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from qutip_fcs._models.lindblad.model import LindbladModel, _Lindbladian
+from qutip_fcs._models.lindblad.rounding import SHAKE, shaken
+from qutip_fcs._models.sector.blocks import Blocks
+from qutip_fcs._support.arrays import EPS
+
+_SEEDS = 2**32
+
+
+class DickeGenerator(_Lindbladian):
+    """A user's own operators count as exact, but these are square roots that we rounded.
+
+    That breaks the independence of the atoms, which a high cumulant of many atoms magnifies: by
+    1e6 at order 11 for 100 of them.
+    """
+
+    uncertainty = EPS
+
+    def __init__(self, model: LindbladModel, blocks: Blocks) -> None:
+        super().__init__(model, blocks)
+        self._operators, self._sector = model.matrices(), blocks
+
+    def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
+        """Change the operators, not the matrix's entries: what they conserve stays conserved."""
+        seed = int(rng.integers(_SEEDS, dtype=np.int64))
+        hamiltonian, *c_ops = (shaken(operator, seed, SHAKE) for operator in self._operators)
+        changed = _Lindbladian(LindbladModel(hamiltonian, c_ops, None), self._sector)
+        return (changed.matrix() - self.matrix()) * (EPS / SHAKE)
