@@ -34,6 +34,7 @@ from ._results.transient import TransientCumulants
 from ._results.truncation import ModeTruncation
 from ._results.waiting_times import WaitingTimes
 from ._studies.converge import converge
+from ._studies.grid import grid
 from ._studies.sweep import load_sweep, sweep
 from ._studies.truncation import truncation
 from ._support.errors import (
@@ -79,6 +80,7 @@ __all__ = [
     "factorial_cumulants",
     "floquet_cumulants",
     "gallery",
+    "grid",
     "heom_cumulants",
     "load_sweep",
     "steadystate",

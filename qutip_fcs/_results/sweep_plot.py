@@ -1,4 +1,4 @@
-"""The plots of a sweep."""
+"""The curves of a sweep."""
 
 from numbers import Real
 from typing import Any
@@ -23,7 +23,7 @@ def _abscissa(parameters: dict[Any, list[Any]], x: Any) -> tuple[str, Array]:
     return str(name), np.array(numeric[name], float)
 
 
-def plot_sweep(
+def plot_curves(
     parameters: dict[Any, list[Any]], x: Any, currents: dict[Any, Array], symbol: str, axes: Any
 ) -> tuple[Any, Any]:
     label, positions = _abscissa(parameters, x)

@@ -1,5 +1,6 @@
 """Cumulants over a list of parameter values."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -20,6 +21,7 @@ from .checkpoints import reader as files
 from .checkpoints.resume import Resumption
 from .checkpoints.writer import Writer
 from .continuation import Request, checked_rtol
+from .grid import Grid, copied, serpentine
 from .parallel.dispatch import Dispatcher, Finished, Journal, WorkerDied, in_turn
 from .parallel.executors import checked_executor
 from .points import Job, listing
@@ -47,6 +49,11 @@ def checked_build(build: Any) -> None:
         raise ModelError(
             f"`build` must be a function that returns a Problem, got {describe(build)}."
         )
+
+
+def _build_from_copy(build: Callable[[Any], Problem], point: Mapping[str, Any]) -> Problem:
+    """`build` may change its dict, which the observables and the checkpoint still need."""
+    return build(copied(point))
 
 
 def _observables(e_ops: Any) -> dict[Any, Any]:
@@ -144,11 +151,12 @@ def sweep(
     Parameters
     ----------
     build : function
-        ``build(value)`` returns a `Problem`, whose current may be a dict of named currents.
-    values : list
+        ``build(value)`` returns a `Problem` of any kind, also a hierarchy or a periodic one. Its
+        current may be a dict of named currents.
+    values : list, or a `grid`
         Numbers, tuples or dicts. Each is passed to `build` as one argument.
     order, kind, method, options
-        As in `cumulants`.
+        As in `cumulants`. For a periodic problem, `options` are those of `floquet_cumulants`.
     e_ops : dict or list, optional
         Observables of the steady state: operators, or functions ``f(value, rhoss)`` that return
         a number or an array.
@@ -186,7 +194,10 @@ def sweep(
     """
     began = time.perf_counter()
     checked_build(build)
+    grid = values if isinstance(values, Grid) else None
     values, make_bar = listed(values, "values"), bar_class(progress_bar)
+    if grid is not None:
+        build = partial(_build_from_copy, build)
     rtol = checked_rtol(method, options)
     request = Request(checked_order(order), checked_kind(kind), method, dict(options or {}))
     job = Job(build, request, _observables(e_ops), checkpoint is not None)
@@ -194,11 +205,15 @@ def sweep(
     workers = None if workers is None else integer(workers, "workers")
     description = {"values": values, "order": request.order, "kind": kind, "rtol": rtol}
     description["e_ops"] = list(job.e_ops)
+    if grid is not None:
+        description["grid"] = [list(axis) for axis in grid.sizes.items()]
+    route = range(len(values)) if grid is None else serpentine(grid.sizes.values())
 
     with closing(Dispatcher(job, executor, workers)) as dispatcher:
 
         def compute(positions: list[int], deaths: Mapping[int, int], journal: Journal) -> Finished:
-            todo, bar = [(k, values[k]) for k in positions], make_bar(len(positions))
+            wanted, bar = set(positions), make_bar(len(positions))
+            todo = [(k, (grid or values)[k]) for k in route if k in wanted]
             run = partial(in_turn, job) if executor is None else dispatcher.compute
             with closing(run(todo, deaths, journal)) as finishing:
                 for finished in finishing:
@@ -217,7 +232,7 @@ def sweep(
     return result
 
 
-def load_sweep(path: Any) -> Sweep:
+def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     """Read a sweep from its checkpoint, with no need of its ``build`` function.
 
     Parameters

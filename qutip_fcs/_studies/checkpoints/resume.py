@@ -68,8 +68,9 @@ class Resumption:
 
     @property
     def rearranged(self) -> bool:
-        """Whether the checkpoint lists other values, or the same in another order."""
-        return (self._saved.description or {}).get("indices") != self.description["indices"]
+        """Whether the checkpoint lists other values, or the same in another order or shape."""
+        old = self._saved.description or {}
+        return any(old.get(key) != self.description.get(key) for key in ("indices", "grid"))
 
     def _different(self, how: str, remedy: str = "") -> ModelError:
         return ModelError(
