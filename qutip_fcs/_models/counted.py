@@ -8,6 +8,13 @@ from qutip_fcs._inputs.matrices import Entries
 from .varying import Varying
 
 
+class Exchange(NamedTuple):
+    """The energy or the particles that leave some baths, which are known by their numbers."""
+
+    is_energy: bool
+    baths: tuple[int, ...]
+
+
 class Counted(NamedTuple):
     """Jumps that count alike, checked against the model and in the form that it works with."""
 
@@ -18,6 +25,12 @@ class Counted(NamedTuple):
     homodyne: bool = False
     #: In a driven model, the superoperators that add to `jumps` as functions of time.
     varying: Varying | None = None
+    #: What is counted if it is no jump. Then `jumps` only identify it.
+    exchange: Exchange | None = None
+
+
+#: Counting terms, and their weight in each of several currents that are measured together.
+Weighted = tuple[Counted, tuple[float, ...]]
 
 
 def grouped(channels: list[Channel], jumps: list[list[Entries]]) -> list[Counted]:

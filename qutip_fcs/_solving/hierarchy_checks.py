@@ -1,173 +1,202 @@
 """Checks a hierarchy's exponents, terminators and depth, and warns of what they cost a result."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qutip_fcs._models.hierarchy.baths import Bath, baths_of
 from qutip_fcs._models.hierarchy.fidelity import Fidelity, Levels, Transitions
-from qutip_fcs._models.hierarchy.model import Equations
-from qutip_fcs._models.hierarchy.neighbours import Neighbours
-from qutip_fcs._models.hierarchy.temperature import colder_twin
-from qutip_fcs._models.hierarchy.terminators import diffusion, find_terminators, superoperator
-from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._models.hierarchy.model import HierarchyModel
+from qutip_fcs._models.hierarchy.neighbours import Neighbours, Solve
+from qutip_fcs._models.hierarchy.parity import lacks_fermionic_sign
+from qutip_fcs._models.hierarchy.temperature import colder_alias
+from qutip_fcs._models.hierarchy.terminators import diffusion
+from qutip_fcs._models.hierarchy.truncation_errors import TruncationErrors
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.errors import ModelWarning, TruncationWarning, warn
+from qutip_fcs._support.errors import ModelWarning, TruncationWarning, collected_warnings, warn
+
+from .hierarchy_scales import Scales
 
 #: An estimate can be low by this factor, so error bars have it, and so has the test for a warning.
 SAFETY = 2
 # A result is not returned silently with a larger relative error bar than this.
 _TOLERATED = 0.01
-# A mean that may be zero is held to this share of the noise, as a bias of that share of T gives.
-_NO_BIAS = 1e-3
-# Cumulants above the second pass through zero, and are held to at least this share of the noise.
-_CROSSING = 1e-2
-# What is conserved has no cumulants at all, so they are held to this share of all transitions.
-_NO_FLOW = 1e-6
+# A message names a defect of a bath from this share on, a tenth of what is tolerated.
+_WORTH_NAMING = 1e-3
 # A terminator that changes a bath's rates by less than this share has no heat to speak of.
 _NO_HEAT = 1e-4
 # QuTiP merges rates within 1e-7 of each other, which is no longer rare among rates below this.
 _MERGED = 1e-6
+_PERCENT = 100
 
-_AMBIGUOUS = (
+_OPEN_TEMPERATURE = (
     "With `Nk=0`, {name} has the same exponents at T = {T:.4g} as at T = {colder:.4g} and below. "
     "The result and its error hold only for the first, and can be far off for the others. Give "
     "each bath `Nk=1` or more: one thermal term fixes T."
 )
 _DIVERGENT = (
-    "The noise of this heat has no limit: c2 = {noise:.4g} grows by about {growth:.2g} whenever "
+    "The noise of this heat has no limit: {value} grows by about {growth:.2g} whenever "
     "the number of Padé terms doubles. The system's Lindblad terms are white noise, which drives "
     "the coupling operator at all frequencies, and the bath's density falls only as 1/ω. Replace "
     "those terms by a bath in the hierarchy, or use a density that falls faster, such as "
     "`UnderDampedEnvironment`. The mean is not affected: `order=1` gives it alone."
 )
+_UNKNOWN_TERMINATOR = (
+    "The system's Liouvillian dissipates along the coupling operator of {name}, and there is no "
+    "telling how much of that is this bath's terminator. None of that heat is counted, which is "
+    "right only if it has no terminator. Leave any terminator out, and use more Padé terms instead."
+)
+_MERGED_RATES = (
+    "The rates of {name} are so small that QuTiP may have merged different exponents: it does if "
+    "they are within 1e-7, in any units. Make the bath with `combine=False`."
+)
+_MISSING_SIGN = (
+    "The system's Liouvillian has a fermionic collapse operator c beside fermionic baths. QuTiP "
+    "applies it to the odd tiers without the sign of a fermion, so the hierarchy does not describe "
+    "a Markovian lead. Use `c * P` in its place, in the Liouvillian and in `current`, with the "
+    "parity `P = (1j * np.pi * N).expm()` of the number N of fermions."
+)
+
+
+class Outcome(NamedTuple):
+    """A result as flat arrays, before its truncations are known."""
+
+    values: Array
+    solve_errors: Array
+    scales: Scales
+    #: What messages call each value, and the whole.
+    names: Sequence[str]
+    subject: str
+
+    def shown(self, k: int) -> str:
+        value = self.values[k]
+        return f"{self.names[k]} = {value if value.imag else value.real:.4g}"
 
 
 class HierarchyChecks:
-    """A hierarchy's baths. Its `equations` have the terminators that were found."""
+    """A hierarchy's baths, as the transitions of its system in the steady `state` see them."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._baths = baths_of(equations.exponents)
-        deltas, self._doubtful = find_terminators(equations.system, self._baths)
-        self.equations = equations._replace(terminators={b.places[0]: d for b, d in deltas.items()})
+    def __init__(self, model: HierarchyModel, state: Array) -> None:
+        self._model, self._equations, self.state = model, model.equations, state
+        levels = Levels.of(self._equations.system)
+        self.baths = [
+            Fidelity(bath, Transitions.of(levels, bath.Q.full(), state), delta)
+            for bath, delta in zip(model.baths, self._equations.terminators, strict=True)
+        ]
 
     def review(
-        self, result: Cumulants, counted: Sequence[int], solve: Callable[[Equations], Cumulants]
-    ) -> None:
-        """Add the truncations to the result's errors and `stats`, and warn if they matter.
+        self, outcomes: Sequence[Outcome], solve: Solve, frequency: float = 0.0
+    ) -> list[tuple[Array, dict[str, Any]]]:
+        """Return the whole error of each outcome, and its parts for `stats`; warn if they matter.
 
-        `counted` has the exponents whose exchange is counted, and `solve` repeats the calculation.
+        `solve` gives the outcomes of another hierarchy, end to end. `frequency` is the highest
+        that they probe.
         """
-        levels, state = Levels.of(self.equations.system), result.rhoss.full()
-        deltas = self.equations.terminators
-        baths = [
-            Fidelity(b, Transitions.of(levels, b.Q.full(), state), deltas.get(b.places[0], 0.0))
-            for b in self._baths
-        ]
-        watched = [fidelity for fidelity in baths if fidelity.bath.places[0] in counted]
-        self._warn_of_models(watched)
+        values = np.concatenate([outcome.values for outcome in outcomes])
+        errors = np.concatenate([outcome.solve_errors for outcome in outcomes])
+        neighbours = Neighbours(self._equations, self.baths, solve, (values, errors), frequency)
+        reviews, start = [], 0
+        with collected_warnings() as caught:
+            self._warn_of_model({bath for one in outcomes for bath in one.scales.energy_baths})
+            for outcome in outcomes:
+                part = slice(start, start := start + len(outcome.values))
+                estimates = TruncationErrors(neighbours, part, outcome.scales.sizes)
+                reviews.append(self._review(outcome, estimates))
+        for warning in dict.fromkeys(caught):
+            warn(*warning)
+        return reviews
 
-        def values(equations: Equations) -> tuple[Array, Array]:
-            other = solve(equations)
-            return other.values, other.error
-
-        units = max(f.quantum for f in watched or baths) ** np.arange(1, len(result) + 1)
-        traffic = sum(fidelity.traffic for fidelity in watched or baths)
-        sizes, solved = units * _sizes(result.values / units, traffic), result.error
-        neighbours = Neighbours(self.equations, baths, values, (result.values, solved), sizes)
-        of_exponents, of_depth = neighbours.exponent_error(), neighbours.depth_error()
-        # The transitions in both directions, of which the mean is only the difference.
-        flow = abs(result.values / units)[:2].max() if len(result) > 1 else traffic
-        for fidelity in baths:
+    def _review(
+        self, outcome: Outcome, estimates: TruncationErrors
+    ) -> tuple[Array, dict[str, Any]]:
+        size, (sizes, units, flow, is_mean, *_) = abs(outcome.values), outcome.scales
+        of_exponents, of_depth = estimates.exponent_error(), estimates.depth_error()
+        for bath in self.baths:
             # A bath changes a cumulant by no more than its own transitions can carry.
-            reach = np.minimum(abs(result.values), fidelity.traffic * units)
-            of_exponents = of_exponents + fidelity.density_error * reach
-            of_exponents += fidelity.fit_error * min(flow, fidelity.traffic) * units
-        result.error = solved + SAFETY * (of_exponents + of_depth)
+            of_exponents = of_exponents + bath.density_error * np.minimum(
+                size, bath.traffic * units
+            )
+            of_exponents += bath.fit_error * np.minimum(flow, bath.traffic) * units
+        errors = outcome.solve_errors + SAFETY * (of_exponents + of_depth)
         # A mean that can be told from zero must be right, however small the bias.
-        if abs(result[0]) > result.error[0]:
-            sizes = np.append(abs(result[0]), sizes[1:])
-        result.stats |= {
-            "solve error": solved.tolist(),
+        sizes = np.where(is_mean & (size > errors), size, sizes)
+        self._warn_of_temperature(
+            [
+                bath
+                for bath in self.baths
+                if (SAFETY * bath.traffic * units > _TOLERATED * sizes).any()
+            ]
+        )
+        if not (SAFETY * (of_exponents + of_depth) <= _TOLERATED * sizes).all():
+            self._warn_of_truncations(outcome, of_exponents, of_depth, sizes)
+        return errors, {
+            "solve error": outcome.solve_errors.tolist(),
             "exponent error": of_exponents.tolist(),
             "depth error": of_depth.tolist(),
             "depth change": float((of_depth / sizes).max()),
-            "baths": [_summary(f, deltas.get(f.bath.places[0], 0.0)) for f in baths],
+            "baths": list(map(_summary, self.baths, self._equations.terminators)),
         }
-        self._warn_of_twins(
-            [f.bath for f in baths if (SAFETY * f.traffic * units > _TOLERATED * sizes).any()]
-        )
-        if (SAFETY * (of_exponents + of_depth) <= _TOLERATED * sizes).all():
-            return
-        poor = 2 * SAFETY * of_exponents > _TOLERATED * sizes
-        growth = self._divergence(watched, state) if len(result) == 2 else 0.0
-        if 2 * SAFETY * growth > _TOLERATED * sizes[-1]:
-            warn(_DIVERGENT.format(noise=result[1], growth=growth), TruncationWarning)
+
+    def _warn_of_truncations(
+        self, outcome: Outcome, of_exponents: Array, of_depth: Array, sizes: Array
+    ) -> None:
+        """Name each cause that takes at least half of what is tolerated."""
+        half = _TOLERATED * sizes / (2 * SAFETY)
+        poor, growth = of_exponents > half, self._divergence(outcome.scales)
+        if (growth > half).any():
+            k = int((growth / sizes).argmax())
+            warn(_DIVERGENT.format(value=outcome.shown(k), growth=growth[k]), TruncationWarning)
             # Only what the growth does not explain is left for more exponents to mend.
-            poor[1] &= of_exponents[1] > 2 * growth
+            poor &= (growth <= half) | (of_exponents > 2 * growth)
         if poor.any():
-            details = self._diagnosis(
-                baths, _effect(result, np.where(poor, of_exponents, 0), sizes)
-            )
+            details = self._diagnosis(_effect(outcome, np.where(poor, of_exponents, 0), sizes))
             warn(f"The exponents represent the baths poorly: {details}", TruncationWarning)
-        if (2 * SAFETY * of_depth > _TOLERATED * sizes).any():
+        if (of_depth > half).any():
             warn(
-                f"A hierarchy of depth {self.equations.depth} is too shallow for order "
-                f"{len(result)}: {_effect(result, of_depth, sizes)}. Raise `max_depth`, or use "
-                "`converge`.",
+                f"A hierarchy of depth {self._equations.depth} is too shallow for "
+                f"{outcome.subject}: {_effect(outcome, of_depth, sizes)}. Raise `max_depth`, or "
+                "use `converge`.",
                 TruncationWarning,
             )
 
-    def _divergence(self, watched: Sequence[Fidelity], state: Array) -> float:
-        """Return what Lindblad terms add to the heat's noise when the Padé terms double.
+    def _divergence(self, scales: Scales) -> Array:
+        """Return what Lindblad terms add to the noise of heat when the Padé terms double.
 
         Q's spectrum falls as its diffusion / ω², so the noise has a term ∫ density(ω) dω / 2π.
         That ends at the last pole, which twice the terms put four times as far out.
         """
-        system, total = self.equations.system, 0.0
-        for bath in self._baths:
-            if delta := self.equations.terminators.get(bath.places[0]):
-                system = system - superoperator(bath, delta)
-        for bath in (fidelity.bath for fidelity in watched):
+        system, tails = self._equations.without_terminators(), np.zeros(len(self.baths))
+        for number in scales.energy_baths:
+            bath = self.baths[number].bath
             if bath.expansion and not bath.spectra.fermionic:
                 tail = -2 * bath.spectra.density.sum().imag
-                total += tail * diffusion(system, bath.Q.full(), state)
-        return float(total * np.log(4) / (2 * np.pi))
+                tails[number] = tail * diffusion(system, bath.Q.full(), self.state)
+        return np.asarray(tails @ scales.energy_noise * np.log(4) / (2 * np.pi))
 
-    def _warn_of_twins(self, baths: Sequence[Bath]) -> None:
-        for bath in baths:
+    def _warn_of_temperature(self, baths: Sequence[Fidelity]) -> None:
+        for bath in (fidelity.bath for fidelity in baths):
             # A terminator is recognised only if it has the δ of the inferred temperature.
-            if bath.expansion is None or bath.places[0] in self.equations.terminators:
+            if bath.expansion is None or self._equations.terminators[self._model.baths.index(bath)]:
                 continue
-            if colder := colder_twin(bath.spectra, bath.expansion):
-                text = _AMBIGUOUS.format(name=bath.name, T=bath.expansion.T, colder=colder)
+            if colder := colder_alias(bath.spectra, bath.expansion):
+                text = _OPEN_TEMPERATURE.format(name=bath.name, T=bath.expansion.T, colder=colder)
                 warn(text, TruncationWarning)
                 return
 
-    def _warn_of_models(self, watched: Sequence[Fidelity]) -> None:
-        for fidelity in watched:
-            bath, delta = fidelity.bath, fidelity.bath.terminator
-            if bath in self._doubtful and not (
-                delta is not None and fidelity.is_negligible(delta, _NO_HEAT)
-            ):
-                warn(
-                    f"The system's Liouvillian dissipates along the coupling operator of "
-                    f"{bath.name}, and there is no telling how much of that is this bath's "
-                    "terminator. None of that heat is counted, which is right only if it has no "
-                    "terminator. Leave any terminator out, and use more Padé terms instead.",
-                    ModelWarning,
-                )
-        for bath in self._baths:
+    def _warn_of_model(self, energy_baths: set[int]) -> None:
+        for number, fidelity in enumerate(self.baths):
+            bath = fidelity.bath
+            if number in energy_baths and bath in self._model.ambiguous:
+                delta = bath.terminator
+                if delta is None or not fidelity.is_negligible(delta, _NO_HEAT):
+                    warn(_UNKNOWN_TERMINATOR.format(name=bath.name), ModelWarning)
             if any(e.type.name == "RI" and 0 < abs(e.vk) < _MERGED for e in bath.exponents):
-                warn(
-                    f"The rates of {bath.name} are so small that QuTiP may have merged different "
-                    "exponents: it does if they are within 1e-7, in any units. Make the bath with "
-                    "`combine=False`.",
-                    ModelWarning,
-                )
+                warn(_MERGED_RATES.format(name=bath.name), ModelWarning)
+        if lacks_fermionic_sign(self._equations):
+            warn(_MISSING_SIGN, ModelWarning)
 
-    def _diagnosis(self, baths: Sequence[Fidelity], effect: str) -> str:
+    def _diagnosis(self, effect: str) -> str:
+        baths = self.baths
         if flawed := next((fidelity for fidelity in baths if fidelity.flaw), None):
             return f"the error is unknown, as {flawed.bath.name} {flawed.flaw}."
         worst = max(baths, key=lambda f: max(f.imbalance, f.negativity))
@@ -177,7 +206,7 @@ class HierarchyChecks:
                 ("breaks detailed balance", worst.imbalance),
                 ("is negative", worst.negativity),
             )
-            if share > 0.1 * _TOLERATED
+            if share > _WORTH_NAMING
         ]
         cause = "The defect lies in the tails of the spectra, or a small bias magnifies it."
         if defects:
@@ -190,7 +219,7 @@ class HierarchyChecks:
                 "frequencies and time scales. Ignore this only if the bath is not meant to be "
                 "thermal, or if several baths share its tag and coupling operator."
             )
-        elif worst.bath in self._doubtful:
+        elif worst.bath in self._model.ambiguous:
             remedy += " Leave its terminator out: it cannot be told from the other dissipation."
         if any(fidelity.is_fit for fidelity in baths):
             effect += (
@@ -199,23 +228,17 @@ class HierarchyChecks:
         return f"{effect}. {cause} {remedy}"
 
 
-def _sizes(cumulants: Array, traffic: float) -> Array:
-    """Return what the error of each cumulant is relative to, even where the cumulant vanishes."""
-    noise = abs(cumulants[1]) if len(cumulants) > 1 else _CROSSING * traffic
-    shares = np.where(np.arange(len(cumulants)), _CROSSING, _NO_BIAS)
-    return np.asarray(np.maximum(abs(cumulants), shares * noise).clip(_NO_FLOW * traffic or 1e-100))
-
-
 def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+    return f"{share:.0%}" if share >= 0.1 else f"{share * _PERCENT:.2g}%"
 
 
-def _effect(result: Cumulants, errors: Array, sizes: Array) -> str:
+def _effect(outcome: Outcome, errors: Array, sizes: Array) -> str:
     k = int((errors / sizes).argmax())
     if not np.isfinite(errors[k]):
         return "the error is unknown, as no better hierarchy could be solved"
-    share = f" ({_percent(errors[k] / abs(result[k]))})" if errors[k] < abs(result[k]) else ""
-    return f"c{k + 1} = {result[k]:.4g} may be off by about {errors[k]:.2g}{share}"
+    size = abs(outcome.values[k])
+    share = f" ({_percent(errors[k] / size)})" if errors[k] < size else ""
+    return f"{outcome.shown(k)} may be off by about {errors[k]:.2g}{share}"
 
 
 def _summary(fidelity: Fidelity, delta: float) -> dict[str, Any]:

@@ -10,18 +10,25 @@ import numpy as np
 from qutip_fcs._inputs.current import Current, as_current, as_currents, channels
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import MAX_ORDER, integer
-from qutip_fcs._models.counted import Counted
+from qutip_fcs._models.counted import Counted, Weighted
+from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.unscaled import fitted
 from qutip_fcs._statistics.counters import Counter
-from qutip_fcs._statistics.stationary.cumulants import cumulants
+from qutip_fcs._statistics.stationary.cumulants import covariance, cumulants, joint
+from qutip_fcs._statistics.stationary.spectra import cross_spectrum
+from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support import memory
+from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
+from . import hierarchy_statistics
 from .prepared import Prepared
 
 # The most combinations of orders that a joint cumulant may run through.
 _MOST_STATES = 2000
+# The recursion keeps each state in double-double precision, with its correction and its source.
+_BYTES_PER_UNKNOWN = 48.0
 
 
 def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
@@ -43,6 +50,9 @@ def all_counted(checked: list[Counted] | dict[Any, list[Counted]]) -> list[Count
 
 def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, began: float) -> Any:
     """Compute the cumulants of checked currents; `began` is when their run time starts."""
+    if isinstance(prepared.model, HierarchyModel):
+        _require_states(prepared, order)
+        return hierarchy_statistics.solve_cumulants(prepared, checked, order, kind, began)
     if isinstance(checked, dict):
         prepared.jumps(all_counted(checked))
         return {n: solve_cumulants(prepared, c, order, kind, began) for n, c in checked.items()}
@@ -51,9 +61,52 @@ def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, beg
     return prepared.result(cumulants(prepared.drazin, counters, order, kind), kind, began)
 
 
-def _counters(
-    prepared: Prepared, groups: Sequence[tuple[Counted, tuple[float, ...]]]
-) -> list[Counter]:
+def solve_covariance(prepared: Prepared, currents: Any) -> Estimated:
+    groups, count = _shared(prepared, currents)
+    if isinstance(prepared.model, HierarchyModel):
+        return hierarchy_statistics.solve_covariance(prepared, groups, count)
+    counters = _counters(prepared, groups)
+    return covariance(prepared.drazin, counters, count)
+
+
+def solve_joint_cumulant(prepared: Prepared, currents: Any, orders: Any) -> tuple[float, float]:
+    groups, count = _shared(prepared, currents)
+    wanted = _checked_orders(prepared, orders, count)
+    if isinstance(prepared.model, HierarchyModel):
+        values, errors = hierarchy_statistics.solve_joint_cumulant(prepared, groups, wanted)
+    else:
+        counters = _counters(prepared, groups)
+        values, errors, _ = joint(prepared.drazin, counters, [wanted])
+    return float(values[0]), float(errors[0])
+
+
+def solve_spectrum(prepared: Prepared, current: Any, frequencies: Array) -> Estimated:
+    groups = [(group, (group.weight,)) for group in _single(prepared.model, current)]
+    values, errors = _spectra(prepared, groups, 1, frequencies)
+    return Estimated(values[0, 0].real.copy(), errors[0, 0])
+
+
+def solve_cross_spectrum(prepared: Prepared, currents: Any, frequencies: Array) -> Estimated:
+    return _spectra(prepared, *_shared(prepared, currents), frequencies)
+
+
+def _spectra(
+    prepared: Prepared, groups: Sequence[Weighted], count: int, frequencies: Array
+) -> Estimated:
+    if isinstance(prepared.model, HierarchyModel):
+        return hierarchy_statistics.solve_spectra(prepared, groups, count, frequencies)
+    counters = _counters(prepared, groups)
+    return cross_spectrum(prepared.drazin, counters, count, frequencies)
+
+
+def steady_state(prepared: Prepared) -> Any:
+    if isinstance(prepared.model, HierarchyModel):
+        hierarchy_statistics.check_state(prepared)
+    return prepared.rhoss()
+
+
+def _counters(prepared: Prepared, groups: Sequence[Weighted]) -> list[Counter]:
+    """Return the detectors. This may enlarge the sector, and so replace `prepared.drazin`."""
     jumps = prepared.jumps([group for group, _ in groups])
     return [
         Counter(jump, weights, group.efficiency, group.homodyne)
@@ -61,14 +114,18 @@ def _counters(
     ]
 
 
-def counters_of_each(prepared: Prepared, *currents: Any) -> list[list[Counter]]:
-    """Return the detectors of separate currents, all on one sector."""
-    checked = [check_currents(prepared.model, current) for current in currents]
-    lists = [groups for groups in checked if isinstance(groups, list)]
-    if len(lists) < len(checked):
+def _single(model: Model, current: Any) -> list[Counted]:
+    checked = check_currents(model, current)
+    if isinstance(checked, dict):
         raise ModelError(
             "`current` must be a single current here, got a dict. Pass one of its values."
         )
+    return checked
+
+
+def counters_of_each(prepared: Prepared, *currents: Any) -> list[list[Counter]]:
+    """Return the detectors of separate currents, all on one sector."""
+    lists = [_single(prepared.model, current) for current in currents]
     if len(lists) > 1:
         prepared.jumps([group for groups in lists for group in groups])
     return [_counters(prepared, [(g, (g.weight,)) for g in groups]) for groups in lists]
@@ -93,18 +150,18 @@ def unweighted(current: Any) -> Any:
     return plain
 
 
-def joint_counters(prepared: Prepared, currents: Any) -> tuple[list[Counter], int]:
-    """Return the detectors of currents that are measured together, and how many currents."""
+def _shared(prepared: Prepared, currents: Any) -> tuple[list[Weighted], int]:
+    """Return the counting terms of currents that are measured together, and how many currents."""
     items = list(currents.values()) if isinstance(currents, Mapping) else currents
     if not isinstance(items, list | tuple) or not items:
         raise ModelError(
             f"`currents` must be a non-empty list or dict of currents, got {describe(currents)}."
         )
     each: list[Current] = [as_current(item) for item in items]
-    return _counters(prepared, prepared.model.shared(each)), len(each)
+    return prepared.model.shared(each), len(each)
 
 
-def checked_orders(prepared: Prepared, orders: Any, count: int) -> tuple[int, ...]:
+def _checked_orders(prepared: Prepared, orders: Any, count: int) -> tuple[int, ...]:
     if (
         not isinstance(orders, Sequence | np.ndarray)
         or np.ndim(orders) != 1
@@ -135,4 +192,4 @@ def drazin_of(prepared: Prepared, operand: Any, return_error: bool) -> Any:
 def _require_states(prepared: Prepared, count: int) -> None:
     size = prepared.generator.size
     what = f"a recursion through {count} states of {size:,} unknowns"
-    memory.require(48.0 * size * (count + 3), what, "Ask for a lower order.")
+    memory.require(_BYTES_PER_UNKNOWN * size * (count + 3), what, "Ask for a lower order.")

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from qutip_fcs._linalg.operators.operator import Generator, Jump, MatrixJump, Sum
 from qutip_fcs._support.errors import ModelError
 
+# The square of a weight up to this, or down to its inverse, fits in double precision.
 _LARGEST_WEIGHT = 1e150
 
 
@@ -21,6 +22,11 @@ class Counter(NamedTuple):
     efficiency: float
     #: If true, `jump` is c X + X c†, and the signal comes with white noise.
     homodyne: bool = False
+    #: If there are any, `jump` is a Taylor term of the tilted generator. Its coefficient is then
+    #: the product of these weights times the fields, in place of exp(weights · s) - 1.
+    factors: tuple[tuple[float, ...], ...] = ()
+    #: False for a term that is not positive, such as the coupling of a hierarchy to a bath.
+    is_detection: bool = True
 
     @property
     def strength(self) -> float:

@@ -7,16 +7,16 @@ from typing import Any, Self, TypeVar, cast
 
 from qutip_fcs._inputs.options import real_list
 from qutip_fcs._solving.prepared import Prepared
-from qutip_fcs._solving.requests import (
-    all_counted,
-    counters_of_each,
-)
+from qutip_fcs._solving.requests import all_counted, counters_of_each
 from qutip_fcs._solving.stored import Inputs
 from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support import memory
 from qutip_fcs._support.locks import ForkSafeLock
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+
+# The steady state is refined to this share of `rtol`, which leaves the rest to the statistics.
+_STATE_MARGIN = 0.01
 
 
 class SolverBase:
@@ -26,7 +26,7 @@ class SolverBase:
 
     def _prepare(self, prepared: Prepared, began: float) -> None:
         prepared.build(all_counted(self._inputs.counted() or []))
-        prepared.drazin.state(margin=0.01)
+        prepared.drazin.state(margin=_STATE_MARGIN)
         self._prepared, self._run_time = prepared, time.perf_counter() - began
         self._is_ready = True
 

@@ -8,13 +8,11 @@ from qutip_fcs._inputs.options import checked_kind, checked_order
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._solving.requests import (
     check_currents,
-    checked_orders,
     drazin_of,
-    joint_counters,
+    solve_covariance,
     solve_cumulants,
-)
-from qutip_fcs._statistics.stationary import (
-    cumulants,
+    solve_joint_cumulant,
+    steady_state,
 )
 
 from .base import SolverBase, in_turn
@@ -25,7 +23,7 @@ class CumulantMethods(SolverBase):
     @in_turn
     def rhoss(self) -> Any:
         """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
-        return self._prepared.rhoss()
+        return steady_state(self._prepared)
 
     @in_turn
     def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
@@ -107,9 +105,7 @@ class CumulantMethods(SolverBase):
         >>> fcs.FCSSolver(dot).covariance(dot.c_ops[:2]).round(4).tolist()
         [[0.0602, 0.0602], [0.0602, 0.0602]]
         """
-        counters, count = joint_counters(self._prepared, currents)
-        found = cumulants.covariance(self._prepared.drazin, counters, count)
-        return with_error_if(found, return_error)
+        return with_error_if(solve_covariance(self._prepared, currents), return_error)
 
     @in_turn
     def joint_cumulant(
@@ -137,7 +133,4 @@ class CumulantMethods(SolverBase):
         >>> round(fcs.FCSSolver(dot).joint_cumulant(dot.c_ops[:2], orders=(2, 1)), 6)
         0.033179
         """
-        counters, count = joint_counters(self._prepared, currents)
-        wanted = checked_orders(self._prepared, orders, count)
-        (value,), (error,), _ = cumulants.joint(self._prepared.drazin, counters, [wanted])
-        return with_error_if((float(value), float(error)), return_error)
+        return with_error_if(solve_joint_cumulant(self._prepared, currents, orders), return_error)

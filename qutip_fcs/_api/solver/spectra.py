@@ -4,12 +4,7 @@ from typing import Any
 
 from qutip_fcs._inputs.options import real_list
 from qutip_fcs._results.bare import with_error_if
-from qutip_fcs._solving.requests import (
-    joint_counters,
-)
-from qutip_fcs._statistics.stationary import (
-    spectra,
-)
+from qutip_fcs._solving.requests import solve_cross_spectrum, solve_spectrum
 
 from .base import SolverBase, in_turn
 
@@ -41,7 +36,7 @@ class SpectrumMethods(SolverBase):
         >>> fcs.FCSSolver(dot).spectrum(dot.current, [0, 0.6, 100]).round(4).tolist()
         [0.0602, 0.0718, 0.0833]
         """
-        found = self._of_one(spectra.spectrum, current, wlist, "wlist")
+        found = solve_spectrum(self._prepared, current, real_list(wlist, "wlist"))
         return with_error_if(found, return_error)
 
     @in_turn
@@ -71,7 +66,5 @@ class SpectrumMethods(SolverBase):
         >>> fcs.FCSSolver(dot).cross_spectrum(dot.c_ops[:2], [0.1, 0.2, 0.3]).shape
         (2, 2, 3)
         """
-        frequencies = real_list(wlist, "wlist")
-        counters, count = joint_counters(self._prepared, currents)
-        found = spectra.cross_spectrum(self._prepared.drazin, counters, count, frequencies)
+        found = solve_cross_spectrum(self._prepared, currents, real_list(wlist, "wlist"))
         return with_error_if(found, return_error)

@@ -27,6 +27,11 @@ _RANGE = 300
 _SPOILT = 0.25
 # Detailed balance is fitted at this many energies.
 _POINTS = 400
+# An energy below this share of the bath's slowest rate counts as zero. A bosonic spectrum is read
+# at that distance from zero, where the Bose function has its pole.
+_NEAR_ZERO = 1e-5
+# A transition is taken to carry at least this share of the largest energy, so that it has a unit.
+_LEAST_ENERGY = 1e-3
 
 
 class Levels(NamedTuple):
@@ -73,7 +78,7 @@ class Fidelity:
         # The Bose function has a pole at 0, where its product with the density is smooth.
         damped = s.rates.real > 0
         slowest = float(abs(s.rates[damped]).min()) if damped.any() else 1.0
-        near = 1e-5 * slowest
+        near = _NEAR_ZERO * slowest
         self._energies = energies if s.fermionic else np.where(abs(energies) < near, near, energies)
         self._out, self._back = (
             s.at(part * damped, self._energies).real + 2 * delta
@@ -164,14 +169,15 @@ class Fidelity:
         total = abs(self._carried) @ (forth * abs(self._out) + back * abs(self._back))
         return float(abs(self._carried) @ (self._weights * errors) / total) if total else 0.0
 
-    @property
-    def quantum(self) -> float:
-        """The typical amount that one transition carries."""
-        if self.bath.spectra.fermionic:
-            return 1.0
-        squares = self._weights @ self._transitions.energies**2 / (self._weights.sum() or 1.0)
+    def quantum(self, per_energy: float, per_particle: float) -> float:
+        """Return the typical amount that one transition adds to a count with these weights."""
+        if not per_energy:
+            return abs(per_particle)
+        amounts = self._transitions.energies + per_particle / per_energy
+        squares = self._weights @ amounts**2 / (self._weights.sum() or 1.0)
         T = self.equilibrium.T if self.equilibrium else 0.0
-        return float(max(squares**0.5, min(T, self._top), 1e-3 * self._top))
+        least = max(min(T, self._top), _LEAST_ENERGY * self._top)
+        return abs(per_energy) * float(max(squares**0.5, least))
 
     @property
     def traffic(self) -> float:
@@ -182,11 +188,14 @@ class Fidelity:
     def is_negligible(self, delta: float, share: float) -> bool:
         return self._share(np.full(len(self._weights), 4 * delta)) <= share
 
-    def reference(self) -> list[Any]:
-        """Return the exponents of a bath with the same density that is much closer to thermal."""
+    def reference(self, frequency: float) -> list[Any]:
+        """Return the exponents of a bath with the same density that is much closer to thermal.
+
+        A spectrum needs that up to its highest `frequency` from the system's energies.
+        """
         if self.equilibrium is None:
             return self.bath.exponents
-        return self._exponents(self._better_occupation(self.equilibrium))
+        return self._exponents(self._better_occupation(self.equilibrium, frequency))
 
     @property
     def surroundings(self) -> Array:
@@ -207,7 +216,7 @@ class Fidelity:
     def _exponents(self, function: Occupation) -> list[Any]:
         return self.bath.spectra.filled(function).exponents(self.bath.exponents[0])
 
-    def _better_occupation(self, equilibrium: Equilibrium) -> Occupation:
+    def _better_occupation(self, equilibrium: Equilibrium, frequency: float) -> Occupation:
         (T, mu, exact), s, poles = equilibrium, self.bath.spectra, self.bath.thermal_poles
         goal = max(self.imbalance / _CLOSER, _FLOOR)
         top = float(abs(self._energies - mu).max(initial=self._top))
@@ -218,6 +227,8 @@ class Fidelity:
             top = max(top, float(s.rates.real.min()))
             highest = min(float(abs(s.rates - 1j * mu).max()), _RANGE * top)
             last, most = _FURTHER**2 * highest, _MOST_PADE
+        if frequency:
+            last = max(last, _FURTHER * min(top + frequency, _RANGE * top))
         for count in range(2, most + 1 if T else 0):
             function = pade(s.fermionic, T, mu, count)
             absorption = self._density * function(self._energies)

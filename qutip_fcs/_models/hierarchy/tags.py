@@ -30,14 +30,17 @@ def names(tag: Any) -> list[Any]:
     return [tag, *names(tag[0])] if pair and tag[1] in _SUFFIXES else [tag]
 
 
-def counted_exponents(exponents: Sequence[Any], bath: Any) -> list[int]:
-    """Return the places of the exponents with the tag `bath`, or with any in a list of tags."""
+def counted_exponents(exponents: Sequence[Any], bath: Any, name: str) -> list[int]:
+    """Return the places of the exponents with the tag `bath`, or with any in a list of tags.
+
+    `name` is that of the user's argument.
+    """
 
     def tagged(tag: Any) -> list[int]:
         return [
             k
             for k, e in enumerate(exponents)
-            if tag is not None and any(same_tag(tag, name) for name in names(e.tag))
+            if tag is not None and any(same_tag(tag, own) for own in names(e.tag))
         ]
 
     found = [tagged(bath)]
@@ -49,13 +52,7 @@ def counted_exponents(exponents: Sequence[Any], bath: Any) -> list[int]:
             if tag is not None and not any(same_tag(tag, other) for other in known):
                 known.append(tag)
         raise ModelError(
-            f"`bath` must be the tag of a bath, or a list of tags, got {bath!r}; the tags are "
+            f"`{name}` must be the tag of a bath, or a list of tags, got {bath!r}; the tags are "
             f"{known}. Set one with `tag=` when you make the bath or the environment."
         )
-    counted = sorted({k for places in found for k in places})
-    if len({exponents[k].fermionic for k in counted}) > 1:
-        raise ModelError(
-            f"`bath` must name fermionic baths (particles) or bosonic ones (heat), got both in "
-            f"{bath!r}. Count them separately."
-        )
-    return counted
+    return sorted({k for places in found for k in places})

@@ -64,7 +64,7 @@ def _of_residues(spectra: Spectra) -> Equilibrium | None:
     return None
 
 
-def colder_twin(spectra: Spectra, equilibrium: Equilibrium) -> float | None:
+def colder_alias(spectra: Spectra, equilibrium: Equilibrium) -> float | None:
     """Return the next lower temperature that gives the same exponents, if there is one.
 
     With no thermal pole, a Drude or Lorentzian bath keeps only the phase exp(i width / T).

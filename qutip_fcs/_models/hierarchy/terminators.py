@@ -7,7 +7,7 @@ coupling operators.
 
 from collections.abc import Sequence
 from itertools import combinations, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -21,48 +21,74 @@ from .baths import Bath
 _MATCH, _ROUNDING = 1e-7, 1e-13
 # The most sets of one size that are tried. Nearly always all baths have a terminator, or none has.
 _MOST_SETS = 64
+# The jumps are sought with this many random vectors at first, as few models have more.
+_FIRST_SAMPLES = 8
+# Unit vectors are independent down to this singular value, which is well above their rounding.
+_INDEPENDENT = 1e-9
+# An operator is a combination of the jumps if less than this share of it is not. Chosen by trial.
+_OUTSIDE = 1e-3
 
 
 class Terminators(NamedTuple):
     #: The δ of each bath that certainly has a terminator.
     deltas: dict[Bath, float]
     #: The baths that may have one, among other dissipation along their coupling operator.
-    doubtful: list[Bath]
+    ambiguous: list[Bath]
 
 
-def superoperator(bath: Bath, delta: float) -> sp.csr_array:
-    Q = sp.csr_array(bath.Q.full())
+def superoperator(coupling: Any, delta: float) -> sp.csr_array:
+    Q = sp.csr_array(coupling.full())
     one = sp.eye_array(Q.shape[0])
     commutator = sp.kron(one, Q, "csr") - sp.kron(Q.T, one, "csr")
     return sp.csr_array(-delta * (commutator @ commutator))
 
 
-def _rates(system: sp.csr_array, operators: Array, floor: float) -> tuple[Array, Array]:
-    """Return the Kossakowski matrix, and the operators, in a basis of all the jumps."""
+def _choi(system: sp.csr_array) -> sp.csr_array:
     d, terms = round(system.shape[0] ** 0.5), system.tocoo()
     index = terms.row % d * d + terms.col % d, terms.row // d * d + terms.col // d
-    choi, one = sp.csr_array((terms.data, index), shape=system.shape), np.eye(d).ravel() / d**0.5
+    return sp.csr_array((terms.data, index), shape=system.shape)
 
-    def traceless(x: Array) -> Array:
-        return np.asarray(x - np.outer(one, one @ x))
 
-    rng, count, operators = np.random.default_rng(0), 8, traceless(operators)
+def _traceless(columns: Array) -> Array:
+    d = round(len(columns) ** 0.5)
+    one = np.eye(d).ravel() / d**0.5
+    return np.asarray(columns - np.outer(one, one @ columns))
+
+
+def _rounding(system: sp.csr_array) -> float:
+    return float(_ROUNDING * abs(system.data).max(initial=0.0) * system.shape[0] ** 0.5)
+
+
+def jump_basis(system: sp.csr_array) -> Array:
+    """Return orthonormal columns that span the traceless jumps, each stacked by rows."""
+    choi, size, floor = _choi(system), system.shape[0], _rounding(system)
+    rng, count = np.random.default_rng(0), _FIRST_SAMPLES
     while True:
-        sample = traceless(choi @ traceless(rng.standard_normal((d * d, count))))
+        sample = _traceless(choi @ _traceless(rng.standard_normal((size, count))))
         vectors, sizes, _ = la.svd(sample, full_matrices=False)
-        if sizes[-1] <= floor or count >= d * d:
-            break
-        count = min(4 * count, d * d)
-    lengths = np.maximum(la.norm(operators, axis=0), 1e-300)
-    basis = traceless(la.orth(np.hstack([vectors[:, sizes > floor], operators / lengths]), 1e-9))
-    return basis.conj().T @ (choi @ basis), basis.conj().T @ operators
+        if sizes[-1] <= floor or count >= size:
+            return np.asarray(vectors[:, sizes > floor])
+        count = min(4 * count, size)
+
+
+def has_dissipation(system: sp.csr_array) -> bool:
+    return bool(jump_basis(system).size)
+
+
+def _rates(system: sp.csr_array, operators: Array) -> tuple[Array, Array]:
+    """Return the Kossakowski matrix, and the operators, in a basis of all the jumps."""
+    operators = _traceless(operators)
+    lengths = np.maximum(la.norm(operators, axis=0), np.finfo(float).tiny)
+    spanning = np.hstack([jump_basis(system), operators / lengths])
+    basis = _traceless(la.orth(spanning, _INDEPENDENT))
+    return basis.conj().T @ (_choi(system) @ basis), basis.conj().T @ operators
 
 
 def _dissipates(rates: Array, operator: Array, floor: float) -> bool:
     """Tell whether an operator is a combination of the jumps."""
     vectors, sizes, _ = np.linalg.svd(rates)
     outside = vectors[:, sizes <= floor].conj().T @ operator
-    return bool(la.norm(outside) < 1e-3 * la.norm(operator))
+    return bool(la.norm(outside) < _OUTSIDE * la.norm(operator))
 
 
 def _least(rates: Array) -> float:
@@ -73,8 +99,8 @@ def find_terminators(system: sp.csr_array, baths: Sequence[Bath]) -> Terminators
     baths = [bath for bath in baths if not bath.spectra.fermionic]
     if not baths:
         return Terminators({}, [])
-    floor = _ROUNDING * abs(system.data).max(initial=0.0) * system.shape[0] ** 0.5
-    rates, operators = _rates(system, np.array([b.Q.full().ravel() for b in baths]).T, floor)
+    floor = _rounding(system)
+    rates, operators = _rates(system, np.array([b.Q.full().ravel() for b in baths]).T)
     if la.norm(rates) <= floor:
         return Terminators({}, [])
     jumps = dict(zip(baths, operators.T, strict=True))
@@ -99,14 +125,14 @@ def find_terminators(system: sp.csr_array, baths: Sequence[Bath]) -> Terminators
     certain = [bath for bath in possible if sets and all(bath in chosen for chosen in sets)]
     left = rest(certain)
     # Where every rate is positive, a terminator too large to fit under them is not there.
-    doubtful = [
+    ambiguous = [
         bath
         for bath in baths
         if bath not in certain
         and _dissipates(left, jumps[bath], floor)
         and not _least(left - terms[bath]) < -floor <= _least(left)
     ]
-    return Terminators({bath: bath.terminator or 0.0 for bath in certain}, doubtful)
+    return Terminators({bath: bath.terminator or 0.0 for bath in certain}, ambiguous)
 
 
 def diffusion(system: sp.csr_array, Q: Array, state: Array) -> float:

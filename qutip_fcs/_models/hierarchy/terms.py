@@ -1,21 +1,27 @@
-"""The hierarchical equations of motion as sparse matrices, and their counting terms.
+"""The hierarchical equations of motion as sparse matrices.
 
 The hierarchy is QuTiP's, rebuilt from its exponents so that the terms acting from the left and from
-the right are known apart. docs/heom.md derives the counting terms.
+the right are known apart.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
-from qutip_fcs._inputs.matrices import Entries, read
+from qutip_fcs._inputs.matrices import read
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 
 from .spectra import amplitudes
+
+# The peak memory of assembling and preparing a hierarchy, for each entry of its generator.
+_BYTES_PER_ENTRY = 250.0
+# A label is looked up by a sum of random codes below this, so that two hardly ever collide.
+_CODE_RANGE = 2**62
 
 
 class Coupling(NamedTuple):
@@ -23,8 +29,16 @@ class Coupling(NamedTuple):
 
     exponent: int
     matrix: sp.coo_array
-    #: Under a counting field s it gains exp(charge s), counting what leaves the exponent's bath.
-    charge: complex
+    from_right: bool
+    #: It gains exp(particles s) when the particles that leave its bath are counted with a field s.
+    particles: float
+    #: The same for the energy.
+    energy: complex
+
+    def first_rows(self, count: int) -> sp.coo_array:
+        matrix, kept = self.matrix, self.matrix.row < count
+        index = matrix.row[kept], matrix.col[kept]
+        return sp.coo_array((matrix.data[kept], index), shape=(count, matrix.shape[1]))
 
 
 def _sides(operator: sp.csr_array) -> tuple[sp.coo_array, sp.coo_array]:
@@ -67,16 +81,18 @@ class Hierarchy:
         self.size = len(self.labels) * self.block
         couplings = 2 * np.count_nonzero(self.labels) * max(q.nnz for q in operators.values())
         entries = 2 * couplings * self.block**0.5 + len(self.labels) * (system.nnz + self.block)
-        memory.require(250.0 * entries, f"a hierarchy of {self.size:,} unknowns")
+        memory.require(_BYTES_PER_ENTRY * entries, f"a hierarchy of {self.size:,} unknowns")
         # QuTiP's auxiliary operators differ in size by powers of the amplitudes, so of the units.
         sizes = np.array([self._strength(k) for k in range(len(self.exponents))])
         logs = self.labels @ np.log2(np.where(sizes > 0, sizes, 1.0))
         logs += gammaln(self.labels + 1.0).sum(axis=1) / np.log(2)
         self._scales = np.rint(logs / 2).astype(int)
+        self._fermions = self.labels * np.array([exponent.fermionic for exponent in exponents])
+        self._parity = (-1.0) ** self._fermions.sum(axis=1)
         self.couplings = list(self._couplings())
         decay = sp.diags_array(self.labels @ np.array([complex(e.vk) for e in self.exponents]))
-        own = self._everywhere(self._system) - sp.kron(decay, sp.eye_array(self.block), "csr")
-        self.generator = _total([own, *(coupling.matrix for coupling in self.couplings)])
+        own = self.everywhere(self._system) - sp.kron(decay, sp.eye_array(self.block), "csr")
+        self.generator = total([own, *(coupling.matrix for coupling in self.couplings)])
 
     def _strength(self, k: int) -> float:
         exponent = self.exponents[k]
@@ -84,7 +100,7 @@ class Hierarchy:
             return max(map(abs, amplitudes(exponent)))
         return float(max(abs(exponent.ck), abs(self.exponents[k + exponent.sigma_bar_k_offset].ck)))
 
-    def _everywhere(self, superoperator: Any) -> sp.csr_array:
+    def everywhere(self, superoperator: Any) -> sp.csr_array:
         return sp.csr_array(sp.kron(sp.eye_array(len(self.labels)), superoperator, "csr"))
 
     def _link(self, to: Array, origin: Array, factors: Array, action: sp.coo_array) -> sp.coo_array:
@@ -96,11 +112,11 @@ class Hierarchy:
 
     def _couplings(self) -> Iterator[Coupling]:
         labels = self.labels
-        codes = np.random.default_rng(0).integers(2**62, size=labels.shape[1]).astype(np.uint64)
+        codes = np.random.default_rng(0).integers(_CODE_RANGE, size=labels.shape[1])
+        codes = codes.astype(np.uint64)
         keys = labels.astype(np.uint64) @ codes
         order = np.argsort(keys)
-        fermions = labels * np.array([exponent.fermionic for exponent in self.exponents])
-        before, parity = fermions.cumsum(axis=1) - fermions, (-1.0) ** fermions.sum(axis=1)
+        before, parity = self._fermions.cumsum(axis=1) - self._fermions, self._parity
         for k, exponent in enumerate(self.exponents):
             plain, adjoint = self._sides[id(exponent.Q)]
             deep = np.flatnonzero(labels[:, k])
@@ -112,68 +128,41 @@ class Hierarchy:
                 sign = -1j * (-1.0) ** before[deep, k]
                 rising = sign, -sign * parity[shallow]
                 falling = sign * exponent.ck, sign * parity[deep] * np.conj(partner.ck)
-                charge: complex = -0.5 if adds else 0.5
+                particles = -0.5 if adds else 0.5
             else:
                 up = down = plain
                 direct, conjugate = amplitudes(exponent)
                 rising = np.full(len(deep), -1j), np.full(len(deep), 1j)
                 falling = -1j * direct * labels[deep, k], 1j * conjugate * labels[deep, k]
-                charge = -0.5j * complex(exponent.vk)
+                particles = 0.0
+            energy = -0.5j * complex(exponent.vk)
             for side, turn in enumerate((1, -1)):
-                yield Coupling(k, self._link(shallow, deep, rising[side], up[side]), turn * charge)
-                yield Coupling(
-                    k, self._link(deep, shallow, falling[side], down[side]), -turn * charge
-                )
+                for direction, matrix in (
+                    (turn, self._link(shallow, deep, rising[side], up[side])),
+                    (-turn, self._link(deep, shallow, falling[side], down[side])),
+                ):
+                    yield Coupling(k, matrix, bool(side), direction * particles, direction * energy)
 
-    def particle_terms(self, counted: Sequence[int]) -> list[tuple[Entries, float]]:
-        """Return the terms that gain exp(s / 2), and those that gain exp(-s / 2)."""
-        own = [coupling for coupling in self.couplings if coupling.exponent in counted]
-        return [
-            (Entries.of(_total([c.matrix for c in own if c.charge == charge])), charge)
-            for charge in (0.5, -0.5)
-        ]
+    def contact_operators(self, exponent: Any) -> tuple[sp.csr_array, sp.csr_array]:
+        """Return the operators on the left and on the right that an exponent's amplitude joins.
 
-    def heat_derivatives(
-        self, counted: Sequence[int], terminators: Mapping[int, float], order: int
-    ) -> list[Entries]:
-        """Return the first derivatives of the generator, at most two, in the field of heat.
-
-        `terminators` has the δ of each bath with one in the system, by its first exponent.
+        For fermions the left one includes the parity of the tier.
         """
-        own = [coupling for coupling in self.couplings if coupling.exponent in counted]
-        first, second = ([c.charge**m * c.matrix for c in own] for m in (1, 2))
-        # A sum of exponentials has a step and a kink at t = 0, whose derivatives are δ terms.
-        sums: dict[int, Array] = {}
-        for k in counted:
-            exponent = self.exponents[k]
-            amplitude = amplitudes(exponent)[0]
-            parts = amplitude.imag, -(amplitude * exponent.vk).real, terminators.get(k, 0.0)
-            sums[id(exponent.Q)] = sums.get(id(exponent.Q), 0) + np.array(parts)
-        L, white = self.generator, []
-        for key, (step, kink, delta) in sums.items():
-            left, right = map(self._everywhere, self._sides[key][0])
-            first.append(2 * step * (left @ right))
-            if order > 1:
-                second += [-2 * kink * (left @ right), step * _turned(left, right, L)]
-            if delta:
-                white.append((delta, left, right))
-        smooth = _total(first)
-        kicks = [delta * _turned(left, right, L) for delta, left, right in white]
-        if order == 1:
-            return [Entries.of(_total([smooth, *kicks]))]
-        for delta, left, right in white:
-            moving = [Q @ L - L @ Q for Q in (left, right)]
-            second.append(delta * (moving[0] @ moving[1] + moving[1] @ moving[0]))
-            second.append(delta * _turned(left, right, _total([2 * smooth, *kicks])))
-        return [Entries.of(_total([smooth, *kicks])), Entries.of(_total(second))]
+        plain, adjoint = self._sides[id(exponent.Q)]
+        if not exponent.fermionic:
+            return self.everywhere(plain[0]), self.everywhere(plain[1])
+        up, down = (plain, adjoint) if exponent.type.name == "+" else (adjoint, plain)
+        left = sp.kron(sp.diags_array(self._parity), down[0], "csr")
+        return sp.csr_array(left), self.everywhere(up[1])
+
+    @cached_property
+    def behind_a_fermion(self) -> sp.csr_array:
+        """The generator while one more fermionic exponent is occupied, which flips the parity."""
+        flipped = [c for c in self.couplings if c.from_right and c.particles]
+        return self.generator - 2 * total([coupling.matrix for coupling in flipped])
 
 
-def _turned(left: sp.csr_array, right: sp.csr_array, terms: sp.csr_array) -> sp.csr_array:
-    """Return K(terms) of docs/heom.md."""
-    return sp.csr_array(1j * (right @ terms @ left - left @ terms @ right))
-
-
-def _total(matrices: Sequence[Any]) -> sp.csr_array:
+def total(matrices: Sequence[Any]) -> sp.csr_array:
     parts = [matrix.tocoo() for matrix in matrices]
     index = tuple(
         np.concatenate([getattr(part, axis) for part in parts]) for axis in ("row", "col")

@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
-from qutip_fcs._linalg.operators.operator import Jump
 from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._statistics.counters import Counter, identity
@@ -29,6 +28,15 @@ def _power(factor: float, weights: Sequence[float], only: int | None, m: Index) 
     for (numerator, denominator), k in zip(map(float.as_integer_ratio, weights), m, strict=True):
         top, bottom = top * numerator**k, bottom * denominator**k
     return Fraction(top, bottom)
+
+
+def _product(factors: Sequence[Sequence[float]], m: Index) -> Fraction:
+    """Differentiate the product of weights · s, over the weights in `factors`."""
+    if sum(m) != len(factors):
+        return Fraction(0)
+    fields = [k for k, count in enumerate(m) for _ in range(count)]
+    terms = (zip(factors, chosen, strict=True) for chosen in permutations(fields))
+    return sum((math.prod(Fraction(w[k]) for w, k in term) for term in terms), Fraction(0))
 
 
 def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
@@ -56,6 +64,10 @@ def _variance_sign(counters: Sequence[Counter], orders: Index) -> float:
     return next((sign for sign in (1.0, -1.0) if abs(a - sign * b).max() <= 4 * EPS), 0.0)
 
 
+def _scaled(weights: Sequence[float], exponents: Sequence[int]) -> list[float]:
+    return [math.ldexp(w, -e) for w, e in zip(weights, exponents, strict=True)]
+
+
 def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) -> Estimate:
     # Counting in a unit near the weights keeps every order in range; a power of 2 is exact.
     exponents = [
@@ -64,9 +76,12 @@ def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index])
     ]
     terms = []
     for counter in counters:
-        weights = [math.ldexp(w, -e) for w, e in zip(counter.weights, exponents, strict=True)]
+        weights = _scaled(counter.weights, exponents)
         derivative = partial(_power, counter.strength, weights)
-        if not counter.homodyne:
+        if counter.factors:
+            factors = [_scaled(factor, exponents) for factor in counter.factors]
+            terms.append(Term(counter.jump, partial(_product, factors)))
+        elif not counter.homodyne:
             terms.append(Term(counter.jump, partial(derivative, None)))
         else:
             terms.append(Term(counter.jump, partial(derivative, 1), rounded=True))
@@ -96,18 +111,6 @@ def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str
     if order > 1:
         (f1, f2), (e1, e2) = found.values[:2].tolist(), found.errors[:2].tolist()
         warn_if_negative("The noise c2 = f1 + f2", f1 + f2, e1 + e2)
-    return found
-
-
-def _only_order(order: int, m: Index) -> Fraction:
-    return Fraction(m[0] == order)
-
-
-def from_derivatives(drazin: Drazin, derivatives: Sequence[Jump]) -> Estimate:
-    """Return as many cumulants as there are derivatives of the tilted generator."""
-    terms = [Term(jump, partial(_only_order, n)) for n, jump in enumerate(derivatives, 1)]
-    found = estimate(drazin, terms, [(n,) for n in range(1, len(terms) + 1)])
-    warn_if_negative("The noise c2", found.values[1:2], found.errors[1:2])
     return found
 
 

@@ -37,6 +37,8 @@ class _ShotNoise:
 
     def __init__(self, state: SteadyState, counters: Sequence[Counter], count: int) -> None:
         self.values, errors, rounding = np.zeros((3, count, count, 1))
+        #: For terms that are not positive, what `values` would be if nothing in it cancelled.
+        self._gross = np.zeros((count, count, 1))
         effects = np.zeros((len(state.variations), count, count, 1))
         for c in counters:
             weights = np.outer(c.weights, c.weights)[:, :, None]
@@ -46,6 +48,8 @@ class _ShotNoise:
                 continue
             weights, rate = c.efficiency * weights, state.mean(c.jump)
             self.values += rate * weights
+            if not c.is_detection:
+                self._gross += float(c.jump.readout @ abs(state.rounded)) * abs(weights)
             errors += (state.solver_error(c.jump) + 4 * EPS * abs(rate)) * abs(weights)
             rounding += state.rounding_error(c.jump) * abs(weights)
             for k, (_, change) in enumerate(state.variations):
@@ -54,11 +58,14 @@ class _ShotNoise:
         # Double precision alone cannot tell a dark current from a faint one.
         floor = rounding + self.input_errors if state.is_wide else 0.0
         (dark,) = (abs(self.values) + self.errors <= _DARK * floor).diagonal()
+        # Only a sum of detections has no noise at all if it has no shot noise.
+        dark = dark & (self._gross.diagonal()[0] == 0)
         self.dark = (dark[:, None] | dark)[:, :, None]
 
     def sizes(self, readings: Array) -> Array:
         """Return what `rtol` refers to; no error is too large for a current that is dark."""
-        own, shot = (abs(x.diagonal().T) ** 0.5 for x in (self.values + readings, self.values))
+        both = self.values + readings, abs(self.values) + self._gross
+        own, shot = (abs(x.diagonal().T) ** 0.5 for x in both)
         sizes = np.maximum(own[:, None] * own, _LEAST_SHARE * shot[:, None] * shot)
         return np.where(self.dark, np.inf, sizes)
 

@@ -19,7 +19,7 @@ from test_heom_truncation import (
 )
 
 import qutip_fcs as fcs
-from qutip_fcs._models.hierarchy import neighbours
+from qutip_fcs._models.hierarchy import fidelity, truncation_errors
 
 
 def chain(levels, hopping, gamma, width, T, bias, terms, depth):
@@ -71,9 +71,9 @@ def test_a_stand_in_for_baths_that_are_as_strong_as_the_splitting():
 
 
 def test_an_unlike_stand_in_is_not_believed(monkeypatch):
-    monkeypatch.setattr(neighbours, "_MOST_POLES", 1)
+    monkeypatch.setattr(truncation_errors, "_MOST_POLES", 1)
     monkeypatch.setattr(
-        neighbours.Fidelity,
+        fidelity.Fidelity,
         "surroundings",
         property(lambda self: self.equilibrium.mu + np.array([-0.05, 0.02, 0.1])),
     )

@@ -9,7 +9,7 @@ from qutip.solver import heom
 from scipy.integrate import quad
 
 import qutip_fcs as fcs
-from qutip_fcs._models.hierarchy import neighbours
+from qutip_fcs._models.hierarchy import truncation_errors
 
 d, sx, sz, sm = qutip.destroy(2), qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
 tilted = 0.6 * sx + 0.8 * sz
@@ -319,7 +319,7 @@ def test_depth_at_strong_coupling(strength, depth, can_go_deeper, monkeypatch):
     expected = counted(solver(22))[0].values
     if not can_go_deeper:
         for name in ("_CHEAP", "_AFFORDABLE", "_LAST_RESORT"):
-            monkeypatch.setattr(neighbours, name, 0)
+            monkeypatch.setattr(truncation_errors, name, 0)
     result, text = counted(solver(depth))
     error = abs(result.values - expected)
     assert (error <= 2 * np.array(result.stats["depth error"]) + 1e-7 * abs(expected)).all()
