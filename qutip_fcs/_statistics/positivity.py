@@ -10,6 +10,8 @@ NOT_POSITIVE = (
     "exponents or tiers), or a counted jump is not one of its own. Use a Lindblad form, such as "
     "the secular one, and count its jumps; or enlarge the hierarchy."
 )
+# The relative error allowed for the scaling of a matrix, and for `eigvalsh`: a few roundings.
+_EIGENVALUE_ROUNDING = 8 * EPS
 
 
 def warn_if_negative(what: str, values: Array | float, errors: Array | float) -> None:
@@ -27,14 +29,15 @@ def warn_if_negative(what: str, values: Array | float, errors: Array | float) ->
 def warn_if_indefinite(what: str, values: Array, errors: Array) -> None:
     """Do the same for every combination of currents, given Hermitian matrices [i, j, ...]."""
     index = np.arange(len(values))
-    own, bars = values[index, index].real, errors[index, index]
-    if len(values) == 1 or (own < -bars).any():
-        warn_if_negative(what, own, bars)
+    variances, variance_errors = values[index, index].real, errors[index, index]
+    if len(values) == 1 or (variances < -variance_errors).any():
+        warn_if_negative(what, variances, variance_errors)
         return
     # Each current is taken in its own unit, so that a small one is not lost beside a large one.
-    units = np.sqrt(abs(own) + bars)
+    units = np.sqrt(abs(variances) + variance_errors)
     units[units == 0] = 1.0
-    matrices, slack = ((x / units / units[:, None]).T for x in (values, errors))
-    slack = np.linalg.norm(slack + 8 * EPS * abs(matrices), axis=(-2, -1))
+    matrices, entry_errors = ((x / units / units[:, None]).T for x in (values, errors))
+    # By Weyl's inequality, no eigenvalue moves by more than the norm of the error.
+    bound = np.linalg.norm(entry_errors + _EIGENVALUE_ROUNDING * abs(matrices), axis=(-2, -1))
     least = np.linalg.eigvalsh(matrices)[..., 0]
-    warn_if_negative(f"{what} of a combination of the normalised currents", least, slack)
+    warn_if_negative(f"{what} of a combination of the normalised currents", least, bound)

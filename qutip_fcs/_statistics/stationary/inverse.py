@@ -1,4 +1,4 @@
-"""The Drazin inverse of the user's own operand, with its error."""
+"""The Drazin inverse of the user's x_error operand, with its error."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._statistics.tolerance import (
     SAMPLES,
     SAMPLING_SAFETY,
+    SAMPLING_SEED,
     ZERO,
     attainable,
     warn_past_rtol,
@@ -19,21 +20,23 @@ from qutip_fcs._support.arrays import EPS, Array
 from .error_model import TRUSTED_BOUND
 
 
-def _exact_sum(a: Array, b: Array) -> Wide:
+def _two_sum(a: Array, b: Array) -> Wide:
+    """Add without rounding, by Knuth's TwoSum."""
     total = a + b
-    taken = total - a
-    return Wide(total, (a - (total - taken)) + (b - taken))
+    b_rounded = total - a
+    return Wide(total, (a - (total - b_rounded)) + (b - b_rounded))
 
 
 def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
     """Bound, or else measure, the effect of the rounding of a ready-made generator."""
-    generator, state, slowest = drazin.generator, drazin.state(), drazin.conditioning.inverse_norm
+    generator, state = drazin.generator, drazin.state()
+    inverse_norm = drazin.conditioning.inverse_norm
     terms = length(generator.magnitudes * x)
-    terms += abs(trace) * slowest * length(generator.magnitudes * state)
-    bound = generator.uncertainty * slowest * terms
+    terms += abs(trace) * inverse_norm * length(generator.magnitudes * state)
+    bound = generator.uncertainty * inverse_norm * terms
     if bound <= TRUSTED_BOUND * length(x):
         return bound
-    rng, changes = np.random.default_rng(2008), []
+    rng, changes = np.random.default_rng(SAMPLING_SEED), []
     for _ in range(SAMPLES):
         change = generator.perturbation(rng)
         changes.append(length(drazin.solve(change @ x - drazin.solve(trace * (change @ state)))))
@@ -43,12 +46,12 @@ def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
 def inverse_of(drazin: Drazin, parts: Sequence[Sequence[Array]]) -> tuple[list[Array], float]:
     """Solve for the sum of each pair of `parts`. One bound serves all entries of all solutions."""
     generator, solutions, error, scale = drazin.generator, [], 0.0, 0.0
-    for b in (_exact_sum(*pair) for pair in parts):
-        x, own = drazin.solve_with_error(b) if b.high.any() else (b.high, 0.0)
-        if generator.uncertainty and own:
-            own += _input_error(drazin, x, generator.trace(b.high))
+    for b in (_two_sum(*pair) for pair in parts):
+        x, x_error = drazin.solve_with_error(b) if b.high.any() else (b.high, 0.0)
+        if generator.uncertainty and x_error:
+            x_error += _input_error(drazin, x, generator.trace(b.high))
         solutions.append(x)
-        error, scale = error + own + 2 * EPS * length(x), scale + length(b.high)
+        error, scale = error + x_error + 2 * EPS * length(x), scale + length(b.high)
     size = sum(map(length, solutions))
     # A multiple of the steady state gives zero.
     if max(size, error) > ZERO * scale / generator.rate and size > error:

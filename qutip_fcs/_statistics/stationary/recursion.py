@@ -42,11 +42,12 @@ class Pass(NamedTuple):
     """The outcome of one pass through all orders."""
 
     cumulants: dict[Index, Scalar]
+    #: The state rho_n of each order that a higher cumulant needs, with its latest correction.
     stages: dict[Index, Stage]
-    #: The sum of the absolute contributions of the terms to each cumulant.
-    gross: dict[Index, float]
+    #: For each cumulant, the sum over the terms t of the modulus of their contributions.
+    absolute_traces: dict[Index, float]
     #: In a double-double pass, the sizes of the terms in the source of each state.
-    terms: dict[Index, Array]
+    source_terms: dict[Index, Array]
 
     @property
     def values(self) -> Array:
@@ -57,7 +58,7 @@ class Pass(NamedTuple):
         return {k: stage.vector for k, stage in self.stages.items()}
 
 
-def below(n: Index) -> Iterator[Index]:
+def _orders_up_to(n: Index) -> Iterator[Index]:
     """Yield all m <= n, zero first."""
     return product(*(range(k + 1) for k in n))
 
@@ -67,8 +68,8 @@ class Recursion:
 
     def __init__(self, drazin: Drazin, terms: Sequence[Term], wanted: Sequence[Index]) -> None:
         self.drazin, self.terms = drazin, terms
-        self.zero, *self.orders = sorted({m for n in wanted for m in below(n)}, key=sum)
-        self._has_state = {m for n in wanted for m in below(n) if m != n}
+        self.zero, *self.orders = sorted({m for n in wanted for m in _orders_up_to(n)}, key=sum)
+        self._has_state = {m for n in wanted for m in _orders_up_to(n) if m != n}
         self._derivatives = [{m: term.derivative(m) for m in self.orders} for term in terms]
         #: For each n, the triples m, n - m and C(n, m).
         self.splits = {
@@ -78,16 +79,16 @@ class Recursion:
                     tuple(a - b for a, b in zip(n, m, strict=True)),
                     math.prod(map(math.comb, n, m)),
                 )
-                for m in below(n)
+                for m in _orders_up_to(n)
                 if any(m)
             ]
             for n in self.orders
         }
-        self._rounded = [{m: float(d) for m, d in row.items()} for row in self._derivatives]
+        self._as_floats = [{m: float(d) for m, d in row.items()} for row in self._derivatives]
 
     def sources(self, n: Index, t: int, *, exact: bool = False) -> list[tuple[Scalar, Index]]:
         """Return the factor and the order of each state that term `t` acts on, in y_n."""
-        derivatives = (self._derivatives if exact else self._rounded)[t]
+        derivatives = (self._derivatives if exact else self._as_floats)[t]
         return [(c * derivatives[m], rest) for m, rest, c in self.splits[n] if derivatives[m]]
 
     def run(
@@ -99,10 +100,11 @@ class Recursion:
     ) -> Pass:
         """Do pass `number`, improving the states of the one before.
 
+        Each solve cuts its residual by `reduction`.
         `forcing` is a small addition to the source of each state, the steady one too.
         """
         drazin, exact = self.drazin, number >= self.drazin.first_wide
-        count = drazin.generator.populations
+        populations = drazin.generator.populations
         if forcing:
             start = previous[self.zero]
             steady = drazin.improve(number, forcing[self.zero], start, reduction, unit_trace=True)
@@ -116,9 +118,9 @@ class Recursion:
                 for t, term in enumerate(self.terms)
                 if (sources := self.sources(n, t, exact=exact))
             ]
-            traces = [head_sum(gain, count) for gain in gains]
+            traces = [head_sum(gain, populations) for gain in gains]
             result.cumulants[n] = sum(traces)
-            result.gross[n] = sum(abs(float(trace)) for trace in traces)
+            result.absolute_traces[n] = sum(abs(float(trace)) for trace in traces)
             if n in self._has_state:
                 parts = [
                     (c * result.cumulants[m], stages[rest].vector) for m, rest, c in self.splits[n]
@@ -126,11 +128,11 @@ class Recursion:
                 parts += [(-1.0, gain) for gain in gains]
                 if forcing:
                     parts.append((1.0, forcing[n]))
-                source, terms = combine(parts), None
+                source, sizes = combine(parts), None
                 if exact:
-                    terms = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
-                    result.terms[n] = terms
+                    sizes = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
+                    result.source_terms[n] = sizes
                     if drazin.leak:
-                        drazin.check_source(source, length(terms))
-                stages[n] = drazin.improve(number, source, previous.get(n), reduction, terms)
+                        drazin.check_source(source, length(sizes))
+                stages[n] = drazin.improve(number, source, previous.get(n), reduction, sizes)
         return result
