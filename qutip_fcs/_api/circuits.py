@@ -16,6 +16,9 @@ from qutip_fcs._support.qutip_settings import core_settings
 
 from .finite_time import distribution_with_cumulants
 
+# An operator is the identity on a subsystem if it is so to this relative error, above rounding.
+_IDENTITY_TOLERANCE = 1e-12
+
 
 def _classify(c_op: qutip.QobjEvo, dims: Sequence[int], times: Array) -> tuple[str, set[int]]:
     """Return what kind of event a collapse operator is, and the subsystems that it acts on."""
@@ -24,7 +27,8 @@ def _classify(c_op: qutip.QobjEvo, dims: Sequence[int], times: Array) -> tuple[s
     tensor, subsystems = strongest.dense().reshape((*dims, *dims)), set()
     for subsystem, size in enumerate(dims):
         own = np.moveaxis(tensor, (subsystem, subsystem + len(dims)), (-2, -1))
-        if abs(own - own[..., :1, :1] * np.eye(size)).max() > 1e-12 * strongest.largest():
+        deviation = abs(own - own[..., :1, :1] * np.eye(size)).max()
+        if deviation > _IDENTITY_TOLERANCE * strongest.largest():
             subsystems.add(subsystem)
     rows, columns = strongest.rows, strongest.columns
     quanta = np.indices(dims).sum(axis=0).ravel()
@@ -156,9 +160,9 @@ def circuit_events(
         kinds = [_classify(c, dims, middles[:1] if c.isconstant else middles) for c in c_ops]
     times = [min(float(grid[0]), 0.0), float(grid[-1])]
 
-    def count(watched: set[int]) -> CircuitEvents:
+    def count(selected: set[int]) -> CircuitEvents:
         pairs = [
-            (c, float(events in ("all", kind) and bool(watched & acted_on)))
+            (c, float(events in ("all", kind) and bool(selected & acted_on)))
             for c, (kind, acted_on) in zip(c_ops, kinds, strict=True)
         ]
         found, moments = distribution_with_cumulants(

@@ -11,6 +11,11 @@ from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
+# Roundings in J/T: those of J and T, and the division.
+_ENTROPY_ROUNDINGS = 3
+# Roundings in Q: those of its four factors, and three operations.
+_PRODUCT_ROUNDINGS = 7
+
 
 def _real(value: Any, name: str) -> Array:
     array = numeric_array(value)
@@ -64,10 +69,11 @@ def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = Fal
         temperature = _real(baths[key], "temperatures")
         if not (abs(temperature) > 0).all():
             raise ModelError(f"`temperatures` must not be zero or NaN, got {baths[key]!r}.")
-        mean, spread = (flow.mean, flow.error[0]) if isinstance(flow, Cumulants) else (flow, 0.0)
+        mean, stated = (flow.mean, flow.error[0]) if isinstance(flow, Cumulants) else (flow, 0.0)
         term = _real(mean, "heat") / temperature
         total = total - term
-        error = error + spread / abs(temperature) + EPS * (3 * abs(term) + abs(total))
+        rounding = EPS * (_ENTROPY_ROUNDINGS * abs(term) + abs(total))
+        error = error + stated / abs(temperature) + rounding
     return _result(total, error, return_error)
 
 
@@ -110,6 +116,7 @@ def uncertainty_product(cumulants: Any, entropy_rate: Any, *, return_error: bool
     factor = _real(entropy_rate, "entropy_rate") / mean
     product = factor * (array[..., 1] / mean)
     relative = mean_error / abs(mean)
-    magnification = relative * (2 - relative) / (1 - relative) ** 2
-    error = abs(factor / mean) * noise_error + abs(product) * (magnification + 7 * EPS)
+    # 1 / (1 - relative)² - 1: the most that the mean's error can change 1 / c1².
+    from_mean = relative * (2 - relative) / (1 - relative) ** 2
+    error = abs(factor / mean) * noise_error + abs(product) * (from_mean + _PRODUCT_ROUNDINGS * EPS)
     return _result(product, error, return_error)

@@ -14,6 +14,12 @@ from qutip_fcs._support.errors import ModelError
 
 #: Up to this dimension dense arrays are quicker than the overhead of SciPy's sparse ones.
 SMALL = 100
+# So they are for a matrix with more than this share of non-zero entries. Chosen by trial.
+_DENSE_FILL = 0.05
+# A message names a value by its type if its `repr` is longer than this.
+_LONGEST_REPR = 60
+# A trace below this share of the largest entry may be only the rounding of its sum.
+_ZERO_TRACE = 1e-12
 
 
 class Entries(NamedTuple):
@@ -53,7 +59,7 @@ class Entries(NamedTuple):
         return self.dense() if self.dimension <= SMALL or self.is_full() else self.sparse()
 
     def is_full(self) -> bool:
-        return len(self.values) > 0.05 * self.dimension**2
+        return len(self.values) > _DENSE_FILL * self.dimension**2
 
     def largest(self) -> float:
         return float(np.abs(self.values).max(initial=0.0))
@@ -96,7 +102,8 @@ def describe(value: Any) -> str:
     if getattr(value, "shape", ()):
         return f"an array of shape {value.shape}"
     text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+    brief = len(text) <= _LONGEST_REPR and "\n" not in text
+    return text if brief else f"a {type(value).__name__}"
 
 
 def is_matrix(value: Any) -> bool:
@@ -231,6 +238,6 @@ def read_state(value: Any, name: str, dimension: int, space: Any, *, unit: bool 
     if not unit:
         return matrix
     trace = matrix.diagonal().sum()
-    if abs(trace) <= 1e-12 * operand.entries.largest():
+    if abs(trace) <= _ZERO_TRACE * operand.entries.largest():
         raise ModelError(f"`{name}` must be a state, with a non-zero trace, got trace {trace:.3g}.")
     return matrix / trace

@@ -10,6 +10,9 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
+# Stirling numbers of the second kind: row n gives c_n from the factorial cumulants.
+_STIRLING = ((1,), (1, 1), (1, 3, 1))
+
 
 class Cumulants(NDArrayOperatorsMixin):
     r"""The cumulants :math:`c_1, c_2, \dots` of a current, per unit time, with their errors.
@@ -48,13 +51,16 @@ class Cumulants(NDArrayOperatorsMixin):
         self.cutoff: Any = None
 
     def _ordinary(self, order: int, name: str) -> float:
-        """Return an ordinary cumulant, or exactly 0 if it cannot be told from zero."""
+        """Return an ordinary cumulant for the property `name`.
+
+        For a ratio, one that cannot be told from zero is exactly 0.
+        """
         if len(self) < order:
             raise _MissingOrder(
                 f"`{name}` needs the cumulant of order {order}, and this result stops at "
                 f"{len(self)}. Ask for `order={order}`."
             )
-        stirling = ((1,), (1, 1), (1, 3, 1))[order - 1]
+        stirling = _STIRLING[order - 1]
         factors = np.array(stirling) if self.kind == "factorial" else np.eye(order)[-1]
         value = float(factors @ self.values[:order])
         return (

@@ -10,6 +10,9 @@ from qutip_fcs._support.arrays import Array
 
 from .plotting import panels
 
+# A plot leaves out the tails below this share of the highest bar, which could not be seen.
+_VISIBLE = 1e-4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
@@ -74,7 +77,7 @@ class Distribution:
 
 def _plot(times: Array, counts: Array, rows: Array, axes: Any) -> tuple[Any, Any]:
     figure, (panel,) = panels(1, axes)
-    visible = np.flatnonzero(rows.max(axis=0) > 1e-4 * rows.max())
+    visible = np.flatnonzero(rows.max(axis=0) > _VISIBLE * rows.max())
     shown = slice(visible[0], visible[-1] + 1)
     step = float(counts[1] - counts[0])
     for time, row in zip(times, rows, strict=True):

@@ -19,13 +19,15 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, ModelWarning, TruncationWarning, warn
 
 # Daniel and Janovitch found the tail small up to this mean occupation over cutoff.
-_CROWDED = 0.7
-# Matrix elements that agree to this are those of a boson.
-_ALIKE = 1e-9
+_HIGHEST_FRACTION = 0.7
+# Matrix elements that agree to this relative error, well above rounding, are those of a boson.
+_ELEMENT_TOLERANCE = 1e-9
 # The most blocks of one operator that are tested for being a function of a quadrature.
-_BLOCKS = 8
+# It limits the cost; the largest blocks come first.
+_MOST_BLOCKS = 8
 # A Kerr term bends the decay rates of a mode by up to this factor. An atom has fewer such steps.
-_ANHARMONIC, _FEWEST_STEPS = 3, 4
+# Both were chosen by trial.
+_ANHARMONICITY, _FEWEST_STEPS = 3, 4
 
 
 def _occupations(model: Model) -> Array:
@@ -49,8 +51,8 @@ def _acts_as_ladder(operator: Entries, levels: Array, others: Array) -> bool:
         ratios = abs(operator.values[chosen]) / np.sqrt(upper * (upper - 1) ** (abs(step) - 1))
         keys = others[operator.rows[chosen]] * (others.max() + 1) + others[operator.columns[chosen]]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        alike = np.bincount(group, abs(ratios / ratios[first][group] - 1) < _ALIKE, 1)
-        if alike.max() == top + 1 - abs(step):
+        matching = abs(ratios / ratios[first][group] - 1) < _ELEMENT_TOLERANCE
+        if np.bincount(group, matching, 1).max() == top + 1 - abs(step):
             return True
     return False
 
@@ -66,7 +68,8 @@ def _commutes_with_a_quadrature(block: sp.csr_array) -> bool:
     overlap = up.conj().multiply(down).sum()
     if not overlap:
         return False
-    return bool(abs(down - overlap / abs(overlap) * up).max() <= _ALIKE * abs(down).max())
+    difference = abs(down - overlap / abs(overlap) * up).max()
+    return bool(difference <= _ELEMENT_TOLERANCE * abs(down).max())
 
 
 def _acts_through_quadrature(operator: Entries, levels: Array, others: Array) -> bool:
@@ -78,7 +81,7 @@ def _acts_through_quadrature(operator: Entries, levels: Array, others: Array) ->
     rows, columns, values = (part[moving] for part in operator[:3])
     keys = others[rows] * (others.max() + 1) + others[columns]
     group = np.unique(keys, return_inverse=True)[1]
-    for chosen in (group == k for k in np.argsort(-np.bincount(group, abs(values)))[:_BLOCKS]):
+    for chosen in (group == k for k in np.argsort(-np.bincount(group, abs(values)))[:_MOST_BLOCKS]):
         index = levels[rows[chosen]], levels[columns[chosen]]
         block = sp.csr_array((values[chosen] / abs(values[chosen]).max(), index), (size, size))
         if len(np.unique(index[0])) == size and _commutes_with_a_quadrature(block):
@@ -88,12 +91,14 @@ def _acts_through_quadrature(operator: Entries, levels: Array, others: Array) ->
 
 def _decays_as_ladder(liouvillian: Entries, levels: Array) -> bool:
     """Tell whether level n decays about n times as fast as level 1, as in a Redfield tensor."""
-    (to, skew), (origin, turn) = (np.divmod(index, len(levels) + 1) for index in liouvillian[:2])
-    down = (skew == 0) & (turn == 0) & (levels[origin] == levels[to] + 1)
+    # In a stacked state the population of basis state k has the index k (dimension + 1).
+    to, row_offset = np.divmod(liouvillian.rows, len(levels) + 1)
+    origin, column_offset = np.divmod(liouvillian.columns, len(levels) + 1)
+    down = (row_offset == 0) & (column_offset == 0) & (levels[origin] == levels[to] + 1)
     rates = np.bincount(levels[origin[down]], liouvillian.values[down].real, levels.max() + 1)[1:]
     ratios = rates / np.arange(1, len(rates) + 1)
     rising = len(rates) >= _FEWEST_STEPS and bool((np.diff(rates, prepend=0) > 0).all())
-    return rising and bool(ratios.max() < _ANHARMONIC * ratios.min())
+    return rising and bool(ratios.max() < _ANHARMONICITY * ratios.min())
 
 
 def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
@@ -182,7 +187,7 @@ def truncation(
         cutoff, mean = len(populations) - 1, float(np.arange(len(populations)) @ populations)
         tail, fraction = float(populations[-2:].sum()), mean / max(cutoff, 1)
         reports.append(ModeTruncation(mode, cutoff, tail, mean, fraction, populations))
-        if tail > threshold or fraction > _CROWDED:
+        if tail > threshold or fraction > _HIGHEST_FRACTION:
             warn(
                 f"Mode {mode} reaches its cutoff of {cutoff}: its top two levels hold {tail:.2g} "
                 f"of the population (`threshold` = {threshold:g}), and its mean occupation is "

@@ -5,6 +5,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+# A wait with no timeout does not hear Ctrl-C on every platform.
+_POLL_SECONDS = 0.2
+
 
 class Background:
     """Holds the result of `call`, which runs in a thread of its own if it is `long`.
@@ -20,7 +23,7 @@ class Background:
         done, released = threading.Event(), threading.Event()
         calls, results, failures = [call], self._results, []
 
-        def own() -> None:
+        def run_and_hold() -> None:
             try:
                 results.append(calls.pop()())
             except Exception as error:
@@ -29,7 +32,7 @@ class Background:
             released.wait()
             results.clear()
 
-        thread = threading.Thread(target=own, daemon=True)
+        thread = threading.Thread(target=run_and_hold, daemon=True)
 
         def release() -> None:
             released.set()
@@ -39,7 +42,7 @@ class Background:
 
         thread.start()
         weakref.finalize(self, release).atexit = False
-        while not done.wait(0.2):
+        while not done.wait(_POLL_SECONDS):
             pass
         if failures:
             raise failures.pop()

@@ -9,9 +9,10 @@ from pathlib import Path
 
 from .errors import ResourceError
 
-# Asking the system takes longer than a small solve.
+# Fewer bytes than this are not checked: asking the system takes longer than a small solve.
 _ALWAYS_FITS = 2**25
-_SMALLER = "Lower the cutoffs, or run where there is more memory."
+_GB = 1e9
+_REMEDY = "Lower the cutoffs, or run where there is more memory."
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -74,8 +75,8 @@ def require(size: float, what: str, remedy: str = "") -> None:
     gc.collect()  # an earlier solver may still hold memory through a reference cycle
     if not fits(size):
         raise ResourceError(
-            f"Not enough memory: {what} needs about {size / 1e9:,.2f} GB, and "
-            f"{available() / 1e9:,.2f} GB are available. {remedy}{' ' * bool(remedy)}{_SMALLER}"
+            f"Not enough memory: {what} needs about {size / _GB:,.2f} GB, and "
+            f"{available() / _GB:,.2f} GB are available. {remedy}{' ' * bool(remedy)}{_REMEDY}"
         )
 
 
@@ -89,5 +90,5 @@ def explained() -> Iterator[None]:
     except MemoryError as error:
         raise ResourceError(
             f"Not enough memory: {str(error) or 'an allocation failed'}; "
-            f"{available() / 1e9:,.2f} GB are available. {_SMALLER}"
+            f"{available() / _GB:,.2f} GB are available. {_REMEDY}"
         ) from error

@@ -23,7 +23,8 @@ from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.arrays import Array
 
-from .sandwich import Sandwich, decay_operator, stack
+from .assembly import stack
+from .sandwich import Sandwich, decay_operator
 
 
 class LindbladModel(Model):
@@ -76,7 +77,7 @@ class LindbladModel(Model):
             kept = graphs.reachable(*_steps(mixing, jumps), self.dimension, seeds)
             mixing.append(start)
         labels = partition(self.dimension, mixing, jumps)
-        if isinstance(known, Blocks) and known.describes(labels, kept):
+        if isinstance(known, Blocks) and known.has_partition(labels, kept):
             return Generators(_Lindbladian(self, known))
         return Generators(_Lindbladian(self, Blocks(labels, kept)))
 
@@ -85,6 +86,7 @@ class LindbladModel(Model):
 
 
 def _steps(mixing: list[Entries], jumps: list[Entries]) -> tuple[Array, Array]:
+    """Return the targets and sources of the steps between basis states; `mixing` goes both ways."""
     targets = [m.rows for m in mixing + jumps] + [m.columns for m in mixing]
     sources = [m.columns for m in mixing + jumps] + [m.rows for m in mixing]
     return np.concatenate(targets), np.concatenate(sources)
@@ -113,18 +115,20 @@ class _LindbladMap(Sandwich):
         rest = _LindbladMap(self._blocks, self._drift, jumps, self._hamiltonian, self._c_ops)
         return [(1.0, rest), *[(-1.0, Sandwich(self._blocks, None, others))] * bool(others)]
 
-    def _shaken(self, shake: Callable[[Entries], Entries]) -> Sandwich:
+    def _perturbed(self, perturb: Callable[[Entries], Entries]) -> Sandwich:
         """Only for products in double-double precision, where G is rebuilt."""
         assert self._drift is not None
-        jumps, c_ops = (list(map(shake, side)) for side in (self._jumps, self._c_ops))
-        return _LindbladMap(self._blocks, self._drift, jumps, shake(self._hamiltonian), c_ops)
+        jumps, c_ops = (list(map(perturb, side)) for side in (self._jumps, self._c_ops))
+        return _LindbladMap(self._blocks, self._drift, jumps, perturb(self._hamiltonian), c_ops)
 
     @cached_property
     def exact_drift(self) -> tuple[Entries, Entries]:
+        """G = -iH - (sum of c† c) / 2 in double-double precision, as its high and low parts."""
         from .sandwich_kernels import subtract_decay
 
         blocks = self._blocks
         size, h = blocks.populations, blocks.localise(self._hamiltonian)
+        # Only the pattern is used, and with absolute values no entry of it cancels.
         decay = Entries.of(decay_operator([j._replace(values=abs(j.values)) for j in self._c_ops]))
         inside = blocks.begin[decay.rows] == blocks.begin[decay.columns]
         h_keys = h.rows * size + h.columns
@@ -134,29 +138,32 @@ class _LindbladMap(Sandwich):
         values[keys.searchsorted(h_keys)] = -1j * h.values
         rows, columns = np.divmod(keys, size)
         starts = rows.searchsorted(np.arange(size + 1))
-        tall = stack(self._c_ops)
-        order = np.argsort(tall[1], kind="stable")
-        lines = np.arange(len(tall[0]) - 1).repeat(np.diff(tall[0]))
+        stacked = stack(self._c_ops)
+        order = np.argsort(stacked[1], kind="stable")
+        lines = np.arange(len(stacked[0]) - 1).repeat(np.diff(stacked[0]))
         adjoint = (
-            tall[1][order].searchsorted(np.arange(size + 1)),
+            stacked[1][order].searchsorted(np.arange(size + 1)),
             lines[order],
-            tall[2][order].conj(),
+            stacked[2][order].conj(),
         )
-        subtract_decay(tall, adjoint, starts, columns, values, values_low)
+        subtract_decay(stacked, adjoint, starts, columns, values, values_low)
         high, low = (Entries(rows, columns, part, size) for part in (values, values_low))
         return high, low
 
 
 class _Lindbladian(SectorGenerator):
+    """The generator of a `LindbladModel`, on its blocks."""
+
     def __init__(self, model: LindbladModel, blocks: Blocks) -> None:
         self._blocks = blocks
         self._drift = drift = blocks.localise(model.drift)
         self._jumps = [blocks.localise(c) for c in model.c_ops]
         self._local = {id(c): local for c, local in zip(model.c_ops, self._jumps, strict=True)}
         self._map = _LindbladMap(blocks, drift, self._jumps, model.hamiltonian, self._jumps)
-        diagonal, apart = drift.diagonal(), drift.rows != drift.columns
+        diagonal, off_diagonal = drift.diagonal(), drift.rows != drift.columns
         super().__init__(blocks, -2 * diagonal.real)
-        coupling = np.bincount(drift.columns, abs(drift.values) ** 2 * apart, len(diagonal))
+        coupling = np.bincount(drift.columns, abs(drift.values) ** 2 * off_diagonal, len(diagonal))
+        # For each unknown, the norm of its column in the map X -> G X + X G†.
         i, j = blocks.node_rows, blocks.node_columns
         self.magnitudes = blocks.per_unknown(
             np.sqrt(abs(diagonal[i] + diagonal[j].conj()) ** 2 + coupling[i] + coupling[j])
@@ -188,7 +195,8 @@ class _Lindbladian(SectorGenerator):
         blocks, jumps = self._blocks, []
         if counted.homodyne:
             (c,) = counted.jumps
-            return Sandwich(blocks, blocks.localise(c), []) if blocks.contain(c) else None
+            inside = blocks.are_invariant_under(c)
+            return Sandwich(blocks, blocks.localise(c), []) if inside else None
         for jump in counted.jumps:
             local = self._local.get(id(jump))
             if local is None:

@@ -15,6 +15,9 @@ from qutip_fcs._support.arrays import Array
 
 from .layout import Layout
 
+# A rough allowance for the index arrays, and for the vectors of any solve.
+_BYTES_PER_UNKNOWN = 300
+
 
 def merge(labels: Array, left: Array, right: Array) -> Array:
     """Join the groups of each pair of states; a group's label is its lowest state."""
@@ -30,7 +33,11 @@ def merge(labels: Array, left: Array, right: Array) -> Array:
 
 
 def partition(dimension: int, mixing: list[Entries], jumps: list[Entries]) -> Array:
-    """Label each basis state with its block."""
+    """Label each basis state with its block.
+
+    An entry of `mixing` joins its row and its column. The targets of one jump from one block are
+    joined too, until nothing changes.
+    """
     labels = np.arange(dimension, dtype=np.int64)
     for operator in mixing:
         labels = merge(labels, operator.rows, operator.columns)
@@ -58,19 +65,19 @@ class Blocks(Layout):
     """A layout of whole diagonal blocks. *Local* indices list the states block by block."""
 
     def __init__(self, labels: Array, kept: Array) -> None:
-        self._source = labels, kept
+        self._partition = labels, kept
         sizes = np.bincount(labels[kept], minlength=len(labels))
         # Blocks of equal size lie together, to be multiplied as one stack.
         states = kept[np.lexsort((labels[kept], sizes[labels[kept]]))]
         count, labels = len(states), labels[states]
         index = np.arange(count, dtype=np.int64)
-        leads = np.ones(count, bool)
-        leads[1:] = labels[1:] != labels[:-1]
-        self.sizes = sizes[labels[leads]]
+        is_first = np.ones(count, bool)
+        is_first[1:] = labels[1:] != labels[:-1]
+        self.sizes = sizes[labels[is_first]]
         unknowns = float(self.sizes.dot(self.sizes))
-        memory.require(300 * unknowns, f"a sector of {unknowns:,.0f} unknowns")
+        memory.require(_BYTES_PER_UNKNOWN * unknowns, f"a sector of {unknowns:,.0f} unknowns")
         #: For each local state, the range of its block.
-        self.begin = index[leads].repeat(self.sizes)
+        self.begin = index[is_first].repeat(self.sizes)
         self.end = self.begin + self.sizes.repeat(self.sizes)
         later = self.end - index - 1
         #: The coherence (i, j), with i < j, is node ``offsets[i] + j``.
@@ -82,8 +89,9 @@ class Blocks(Layout):
         first, second = states[self.node_rows[count:]], states[self.node_columns[count:]]
         super().__init__(len(sizes), states, first, second)
 
-    def describes(self, labels: Array, kept: Array) -> bool:
-        return all(map(np.array_equal, self._source, (labels, kept)))
+    def has_partition(self, labels: Array, kept: Array) -> bool:
+        """Tell whether these arguments would give the same blocks."""
+        return all(map(np.array_equal, self._partition, (labels, kept)))
 
     def localise(self, operator: Entries) -> Entries:
         """Renumber an operator, leaving out the states that are never reached."""
@@ -93,7 +101,7 @@ class Blocks(Layout):
             order = order[((rows >= 0) & (columns >= 0))[order]]
         return Entries(rows[order], columns[order], operator.values[order], self.populations)
 
-    def contain(self, operator: Entries) -> bool:
+    def are_invariant_under(self, operator: Entries) -> bool:
         """Tell whether an operator takes each block into itself."""
         active = self.local[operator.columns] >= 0
         targets, sources = self.local[operator.rows[active]], self.local[operator.columns[active]]

@@ -14,7 +14,7 @@ from .layout import Layout
 
 
 class SectorGenerator(Generator):
-    """A model's generator on one sector."""
+    """A generator whose unknowns are the entries of a `Layout`."""
 
     def __init__(self, layout: Layout, decay: Array) -> None:
         self.layout = layout
@@ -38,6 +38,7 @@ class SectorGenerator(Generator):
 
     @cached_property
     def rate(self) -> float:  # type: ignore[override]
+        # Level n of a damped mode decays n times as fast, so this is the rate of one quantum.
         rate = float(self._decay.mean() / max(self._levels[0].mean(), 1.0))
         return rate or float(self.magnitudes.max()) or 1.0
 
@@ -47,7 +48,7 @@ class SectorGenerator(Generator):
 
     def elimination_order(self) -> Array:
         if self._order is None:
-            self._order = self._down_the_levels()
+            self._order = self._order_by_level()
         return self._order
 
     def states_of_unknowns(self) -> tuple[Array, Array]:
@@ -66,8 +67,8 @@ class SectorGenerator(Generator):
         if other._order is not None and np.array_equal(self._levels[0], other._levels[0]):
             self._order = other._order
 
-    def _down_the_levels(self) -> Array:
-        """Order the nodes as the jumps pass through them."""
+    def _order_by_level(self) -> Array:
+        """Order the nodes as the jumps pass through them, from the highest level down."""
         level, rank = np.zeros((2, self.layout.dimension), np.int64)
         level[self.layout.states], rank[self.layout.states] = self._levels
         rank[np.lexsort((rank, level))] = np.arange(len(rank))

@@ -6,6 +6,9 @@ from scipy.sparse import csgraph
 
 from qutip_fcs._support.arrays import Array
 
+# Decay rates within this share of their range count as equal: well above their rounding.
+_EQUAL_RATES = 1e-9
+
 
 def steps(targets: Array, sources: Array, size: int) -> sp.csr_array:
     """Return the graph in SciPy's convention, in which rows are sources."""
@@ -37,8 +40,8 @@ def levels(targets: Array, sources: Array, decay: Array) -> tuple[Array, Array]:
     """
     graph = steps(targets, sources, len(decay))
     graph = graph + graph.T
-    sinks = np.flatnonzero(decay <= decay.min() + 1e-9 * np.ptp(decay))
-    distance = csgraph.dijkstra(graph, indices=sinks, unweighted=True, min_only=True)
+    slowest = np.flatnonzero(decay <= decay.min() + _EQUAL_RATES * np.ptp(decay))
+    distance = csgraph.dijkstra(graph, indices=slowest, unweighted=True, min_only=True)
     rank = np.empty(len(decay), np.int64)
     rank[csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(len(decay))
     return np.where(np.isfinite(distance), distance, len(decay)).astype(np.int64), rank

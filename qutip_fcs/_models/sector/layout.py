@@ -2,6 +2,7 @@
 
 The vector lists the diagonal entries, then the real and imaginary part of one entry of each
 conjugate pair. So it is as long as the sector, and half the size of the complex one.
+A *node* is one population or one such coherence, taken as a complex number.
 """
 
 from typing import Any
@@ -10,6 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._support.arrays import Array
+
+# A state is returned sparse above this dimension, if its sector is under this share of it.
+# A smaller dense one takes 160 kB at most.
+_DENSE_DIMENSION, _SPARSE_FILL = 100, 0.25
 
 
 class Layout:
@@ -45,6 +50,7 @@ class Layout:
         return self.from_nodes(nodes)
 
     def from_nodes(self, nodes: Array) -> Array:
+        """Return the real vector, given the complex value of each node."""
         head = self.populations
         return np.concatenate([nodes[:head].real, nodes[head:].view(nodes.real.dtype)], dtype=float)
 
@@ -54,7 +60,7 @@ class Layout:
         rows = np.concatenate([self.states, self.first, self.second])
         columns = np.concatenate([self.states, self.second, self.first])
         values = np.concatenate([diagonal, upper, upper.conj()])
-        if self.dimension > 100 and 4 * self.size < self.dimension**2:
+        if self.dimension > _DENSE_DIMENSION and self.size < _SPARSE_FILL * self.dimension**2:
             return sp.csr_array((values, (rows, columns)), shape=(self.dimension,) * 2)
         matrix = np.zeros((self.dimension,) * 2, complex)
         matrix[rows, columns] = values

@@ -11,6 +11,8 @@ _INDEX, _LANE, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 _FUSED = ("contract",)
 # Entries fetched ahead of their use, so that the wait for memory overlaps the arithmetic.
 _AHEAD = 384
+# Of the two bits that stand for each complex number in a 64-bit word, the lower ones.
+_EVEN_BITS = int("01" * 32, 2)
 
 
 def _fused_multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
@@ -162,7 +164,7 @@ def _emit_subtract_row(context: Any, builder: Any, signature: Any, arguments: An
                 builder.store(_shuffle(builder, new, new, [2 * k, 2 * k + 1]), place, align=8)
     parts = builder.load(fresh)
     both = builder.and_(parts, builder.lshr(parts, _INDEX(1)))
-    return builder.and_(both, _INDEX(int("01" * 32, 2)))
+    return builder.and_(both, _INDEX(_EVEN_BITS))
 
 
 def _subtract_row(

@@ -27,6 +27,8 @@ from .kernel_source import spelled_out
 _KEPT_UNUSED_SECONDS = 60 * 24 * 3600
 _SUFFIX = ".kernel"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Hexadecimal digits of the key in a file's name: 128 bits, so that no two collide.
+_KEY_DIGITS = 32
 
 
 def _folder() -> Path:
@@ -79,7 +81,7 @@ class KernelCache(NullCache):
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         target = codegen.magic_tuple(), numba.config.OPT, numba.config.BOUNDSCHECK
         key = repr((spelled_out(self._kernel), signature, versions, target))
-        digest = hashlib.sha256(key.encode()).hexdigest()[:32]
+        digest = hashlib.sha256(key.encode()).hexdigest()[:_KEY_DIGITS]
         return _folder() / f"{self._kernel.__name__}-{digest}{_SUFFIX}"
 
     def load_overload(self, *arguments: Any, **_others: Any) -> Any:
