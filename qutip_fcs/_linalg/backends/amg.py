@@ -17,6 +17,12 @@ from .protocol import Attempt, Settings, Unsuitable
 _COARSEST = 200
 # Where coarsening fails, a model up to this size is still solved, on a single level.
 _SINGLE_LEVEL = 4000
+# Far more levels than coarsening ever needs.
+_MAX_LEVELS = 30
+# The default shift, in units of the typical rate. It makes the generator non-singular.
+_DAMPING = 1e-8
+# Estimated memory of a hierarchy, for each entry of the generator.
+_BYTES_PER_ENTRY = 120.0
 
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
@@ -30,7 +36,7 @@ def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[
 def _hierarchy(matrix: sp.csr_matrix, kind: str) -> Any:
     import pyamg
 
-    levels = 1 if kind == "uncoarsened" else 30
+    levels = 1 if kind == "uncoarsened" else _MAX_LEVELS
     common = {"max_coarse": _COARSEST, "max_levels": levels, "coarse_solver": "splu"}
     if kind == "Ruge-Stüben":
         # Classical interpolation prints from compiled code when rates are one-way.
@@ -69,9 +75,11 @@ class _Multigrid:
         # The transpose may be built by another solver, which must not draw on this progress bar.
         self._arguments = generator, shift, Settings(shift=settings.shift), kind
         size = generator.size
-        memory.require(120.0 * generator.entries, f"a multigrid hierarchy of {size:,} unknowns")
+        memory.require(
+            _BYTES_PER_ENTRY * generator.entries, f"a multigrid hierarchy of {size:,} unknowns"
+        )
         self._rate = generator.rate
-        damping = (1e-8 if settings.shift is None else settings.shift) + shift / self._rate
+        damping = (_DAMPING if settings.shift is None else settings.shift) + shift / self._rate
         matrix = damping * sp.eye_array(size) - generator.matrix() / self._rate
         matrix = matrix.T if transposed else matrix
         self._basis = None

@@ -1,7 +1,15 @@
-"""The registry of back ends, and the order in which "auto" tries them.
+"""The registry of back ends, and the order in which ``method="auto"`` tries them.
 
-The choice rests on counts that no change of units or of the order of the basis alters. The first
-bets are made on a budget, so that a wrong one is dropped before it has cost much.
+- A small sector is factorised directly.
+- A rate equation gets multigrid if it is a wide lattice, and otherwise an incomplete LU.
+- A quantum model gets an incomplete LU if it is a sparse ladder of states (bosonic modes, large
+  spins), and otherwise the no-jump inverse.
+- A generator with no block form, such as a hierarchy, gets an incomplete LU.
+
+The other back ends follow as fallbacks, and a direct solve is always the last. Early choices have a
+limit on their time or their GMRES steps, so a wrong one costs little. The rule uses only counts,
+which depend neither on units nor on the order of the basis. Its numbers were chosen by trial on the
+benchmarks.
 """
 
 import math
@@ -24,25 +32,58 @@ BACKENDS: dict[str, Prepare] = {
     "no-jump": no_jump.prepare,
 }
 
+# A direct solve is fastest up to this many unknowns, or up to the second number if sparse.
+_SMALL, _SMALL_IF_SPARSE = 500, 1200
+# A generator is sparse up to this many entries for each unknown.
+_SPARSE_ROW = 13
+# A sparse generator of at least this depth is a ladder, along which an incomplete LU stays thin.
+_LADDER_DEPTH = 10
+# A wide lattice, where multigrid wins, has at most so many entries for each unknown, at least this
+# depth, and more than this many unknowns for each step of depth.
+_LATTICE_ROW, _LATTICE_DEPTH, _LATTICE_WIDTH = 9, 30, 30
+# A graph is shallow, like a spin chain's, up to this depth for each factor of 2 in its states.
+_SHALLOW_DEPTH = 1.5
+
+# Estimated seconds on the machine of the benchmarks; only their ratios matter. One GMRES step with
+# the no-jump inverse: fixed, for each distinct block size, each unknown, and each block size cubed.
+_STEP_FIXED, _STEP_PER_SHAPE, _STEP_PER_UNKNOWN, _STEP_PER_CUBE = 2e-4, 3e-5, 7e-8, 1e-10
+# A whole calculation with the incomplete LU.
+_ILU_FIXED, _ILU_PER_UNKNOWN, _ILU_PER_ENTRY = 1e-2, 2.5e-5, 1.5e-7
 # A calculation takes about this many times the GMRES steps of its first solve.
 _SOLVES = 6
 
+# Time limits of factorisations for a quantum model, in no-jump steps.
+_LADDER_ILU_LIMIT, _ILU_LIMIT, _DIRECT_LIMIT = 400, 1000, 500
+# Time limits of a direct solve in seconds: for a rate equation, and as a late fallback.
+_RATES_LIMIT_FIXED, _RATES_LIMIT_PER_UNKNOWN, _LATE_DIRECT_LIMIT = 5, 2e-5, 60
+# Multigrid that suits a lattice converges within this many GMRES steps.
+_AMG_STEPS = 30
+# The range of the GMRES steps allowed to the first no-jump inverse.
+_MIN_STEPS, _MAX_STEPS = 15, 200
+# Above this size the cost of the incomplete LU is underestimated, most of all on a shallow graph,
+# so the no-jump inverse gets a higher minimum.
+_LARGE, _MIN_STEPS_LARGE, _MIN_STEPS_LARGE_SHALLOW = 10_000, 25, 50
+
 
 class Candidate(NamedTuple):
+    """One inverse to try, with the reason that ``stats`` reports."""
+
     method: str
     reason: str
     build: Attempt
-    #: Replaces the back end's own patience, for a bet on a budget.
+    #: If set, a limit on GMRES steps that replaces the back end's own.
     patience: int | None = None
 
 
-class _Bet(NamedTuple):
+class _Choice(NamedTuple):
+    """A back end, and the limits under which it is tried."""
+
     method: str
     reason: str
-    #: Which of the back end's ever stronger attempts.
+    #: Which of the back end's settings to try. They are ordered from cheapest to most robust.
     attempts: slice = slice(None)
     #: The seconds that a factorisation may take.
-    effort: float = math.inf
+    time_limit: float = math.inf
     patience: int | None = None
 
 
@@ -68,65 +109,95 @@ def require_pyamg() -> None:
         ) from error
 
 
-def _classical(generator: Generator) -> Iterator[_Bet]:
-    lattice = generator.entries <= 9 * generator.size and generator.depth >= 30
-    if lattice and generator.size > 30 * generator.depth:
-        yield _Bet("amg", "a rate equation on a wide lattice", _FIRST, patience=30)
-    yield _Bet("ilu", "a sparse rate equation", _FIRST)
-    yield _Bet("direct", _FALLBACK, effort=5 + 2e-5 * generator.size)
-    yield _Bet("amg", _FALLBACK)
-    yield _Bet("ilu", _FALLBACK, _LATER)
+def is_sparse(generator: Generator) -> bool:
+    return generator.entries <= _SPARSE_ROW * generator.size
 
 
-def _quantum(generator: Generator) -> Iterator[_Bet]:
-    # Rough seconds on the machine of the benchmarks; only their ratios matter.
-    size, sizes = generator.size, generator.block_form().sizes.astype(float)
-    step = 2e-4 + 3e-5 * len(set(sizes)) + 7e-8 * size + 1e-10 * float((sizes**3).sum())
-    incomplete = 1e-2 + 2.5e-5 * size + 1.5e-7 * generator.entries
-    ladder = generator.entries <= 13 * size and generator.depth >= 10
-    if ladder:
-        yield _Bet("ilu", "a sparse ladder of states", _FIRST, 400 * step)
-    patience = round(incomplete / (_SOLVES * step) / 2) * (1 + ladder)
-    # Beyond small sizes that estimate is too kind, above all to a graph of many dimensions.
-    shallow = generator.depth <= 1.5 * math.log2(generator.populations)
-    least = 15 if size <= 10_000 else 50 if shallow else 25
-    reason = (
-        "the incomplete LU fills in" if ladder else "many couplings for each state, or few levels"
+def _for_rate_equation(generator: Generator) -> Iterator[_Choice]:
+    size, depth = generator.size, generator.depth
+    lattice = generator.entries <= _LATTICE_ROW * size and depth >= _LATTICE_DEPTH
+    if lattice and size > _LATTICE_WIDTH * depth:
+        yield _Choice("amg", "a rate equation on a wide lattice", _FIRST, patience=_AMG_STEPS)
+    yield _Choice("ilu", "a sparse rate equation", _FIRST)
+    yield _Choice(
+        "direct", _FALLBACK, time_limit=_RATES_LIMIT_FIXED + _RATES_LIMIT_PER_UNKNOWN * size
     )
-    yield _Bet("no-jump", reason, _FIRST, patience=min(max(patience, least), 200))
-    if not ladder:
-        yield _Bet("ilu", "the no-jump inverse converged slowly", _FIRST, 1000 * step)
-    yield _Bet("direct", _FALLBACK, effort=500 * step)
-    yield _Bet("ilu", _FALLBACK, _SECOND, 1000 * step)
-    yield _Bet("no-jump", _FALLBACK)
-    yield _Bet("direct", _FALLBACK, effort=60)
-    yield _Bet("ilu", _FALLBACK)
+    yield _Choice("amg", _FALLBACK)
+    yield _Choice("ilu", _FALLBACK, _LATER)
 
 
-def _general(_generator: Generator) -> Iterator[_Bet]:
-    yield _Bet("ilu", "a large sparse sector", slice(2))
-    yield _Bet("direct", _FALLBACK, effort=60)
-    yield _Bet("ilu", _FALLBACK, slice(2, None))
+def _no_jump_step_seconds(generator: Generator) -> float:
+    sizes = generator.block_form().sizes.astype(float)
+    return (
+        _STEP_FIXED
+        + _STEP_PER_SHAPE * len(set(sizes))
+        + _STEP_PER_UNKNOWN * generator.size
+        + _STEP_PER_CUBE * float((sizes**3).sum())
+    )
 
 
-def _automatic(generator: Generator) -> Iterator[_Bet]:
-    size = generator.size
-    if size <= 500 or (size <= 1200 and generator.entries <= 13 * size):
-        yield _Bet("direct", "a small sector")
-    if not generator.has_blocks:
-        yield from _general(generator)
+def _no_jump_steps(generator: Generator, step_seconds: float, ladder: bool) -> int:
+    """Allow the no-jump inverse half the cost of an incomplete LU, or all of it on a ladder."""
+    ilu_seconds = (
+        _ILU_FIXED + _ILU_PER_UNKNOWN * generator.size + _ILU_PER_ENTRY * generator.entries
+    )
+    steps = round(ilu_seconds / (_SOLVES * step_seconds) / 2) * (1 + ladder)
+    least = _MIN_STEPS
+    if generator.size > _LARGE:
+        shallow = generator.depth <= _SHALLOW_DEPTH * math.log2(generator.populations)
+        least = _MIN_STEPS_LARGE_SHALLOW if shallow else _MIN_STEPS_LARGE
+    return min(max(steps, least), _MAX_STEPS)
+
+
+def _for_quantum_model(generator: Generator) -> Iterator[_Choice]:
+    step = _no_jump_step_seconds(generator)
+    ladder = is_sparse(generator) and generator.depth >= _LADDER_DEPTH
+    steps = _no_jump_steps(generator, step, ladder)
+    if ladder:
+        yield _Choice("ilu", "a sparse ladder of states", _FIRST, _LADDER_ILU_LIMIT * step)
+        yield _Choice("no-jump", "the incomplete LU fills in", _FIRST, patience=steps)
     else:
-        yield from _classical(generator) if generator.singles == size else _quantum(generator)
-    yield _Bet("direct", _FALLBACK)
+        yield _Choice(
+            "no-jump", "many couplings for each state, or few levels", _FIRST, patience=steps
+        )
+        yield _Choice("ilu", "the no-jump inverse converged slowly", _FIRST, _ILU_LIMIT * step)
+    yield _Choice("direct", _FALLBACK, time_limit=_DIRECT_LIMIT * step)
+    yield _Choice("ilu", _FALLBACK, _SECOND, _ILU_LIMIT * step)
+    yield _Choice("no-jump", _FALLBACK)
+    yield _Choice("direct", _FALLBACK, time_limit=_LATE_DIRECT_LIMIT)
+    yield _Choice("ilu", _FALLBACK)
+
+
+def _without_block_form() -> Iterator[_Choice]:
+    yield _Choice("ilu", "a large sparse sector", slice(2))
+    yield _Choice("direct", _FALLBACK, time_limit=_LATE_DIRECT_LIMIT)
+    yield _Choice("ilu", _FALLBACK, slice(2, None))
+
+
+def _automatic(generator: Generator) -> Iterator[_Choice]:
+    size = generator.size
+    if size <= _SMALL or (size <= _SMALL_IF_SPARSE and is_sparse(generator)):
+        yield _Choice("direct", "a small sector")
+    if not generator.has_blocks:
+        yield from _without_block_form()
+    elif generator.singles == size:
+        yield from _for_rate_equation(generator)
+    else:
+        yield from _for_quantum_model(generator)
+    yield _Choice("direct", _FALLBACK)
 
 
 def candidates(generator: Generator, shift: float, settings: Settings) -> Iterator[Candidate]:
-    """Yield what to try, the best bet first."""
+    """Yield the inverses to try, in order."""
     automatic = settings.method == "auto"
-    for bet in _automatic(generator) if automatic else [_Bet(settings.method, "requested")]:
-        if automatic and bet.method == "amg" and _pyamg_failure():
+    for choice in _automatic(generator) if automatic else [_Choice(settings.method, "requested")]:
+        if automatic and choice.method == "amg" and _pyamg_failure():
             continue
-        limited = settings if bet.effort == math.inf else replace(settings, effort=bet.effort)
-        attempts = BACKENDS[bet.method](generator, shift, limited)
-        for attempt in islice(attempts, bet.attempts.start, bet.attempts.stop):
-            yield Candidate(bet.method, bet.reason, attempt, bet.patience)
+        limited = (
+            settings
+            if choice.time_limit == math.inf
+            else replace(settings, time_limit=choice.time_limit)
+        )
+        attempts = BACKENDS[choice.method](generator, shift, limited)
+        for attempt in islice(attempts, choice.attempts.start, choice.attempts.stop):
+            yield Candidate(choice.method, choice.reason, attempt, choice.patience)

@@ -1,6 +1,7 @@
 """The back end "direct": dense or sparse LU.
 
-One row of a generator follows from the others, so the trace takes its place.
+A generator conserves the trace, so its rows are linearly dependent. Without a shift, the first row
+is replaced by the trace, which makes the matrix non-singular.
 """
 
 from collections.abc import Iterator
@@ -21,13 +22,26 @@ from qutip_fcs._support.background import Background
 
 from .protocol import Attempt, Settings, Singular, Unsuitable
 
-# Smaller factorisations end before anyone could press Ctrl-C.
+# Larger factorisations run in a background thread, so that Ctrl-C can interrupt the wait.
 _LONG = 4000
+# A dense LU is faster up to this size, or if the entries exceed this share of the matrix plus so
+# many in each row. Chosen by trial.
+_DENSE_SIZE, _DENSE_SHARE, _DENSE_ROW = 250, 0.01, 8
+# The estimated cost of a dense LU: seconds for the size cubed, and bytes for each entry.
+_DENSE_SECONDS_PER_CUBE, _DENSE_BYTES = 2e-11, 9.0
+# The estimated cost of a sparse LU. Entries and bytes are those of its factors.
+_SECONDS_PER_OPERATION, _SECONDS_PER_ENTRY, _SPARSE_BYTES = 2e-10, 5e-8, 14
+# Up to this size, the cost of a sparse LU is not worth estimating.
+_ALWAYS_AFFORDABLE = 2000
+# With this small weight the dense trace row is rarely a pivot, which would fill the factors.
+_SPARSE_TRACE_WEIGHT = 2.0**-12
+# SuperLU keeps a diagonal pivot down to this share of its column, which preserves the ordering.
+_PIVOT_THRESHOLD = 1e-4
 
 
 def prepare(generator: Generator, shift: float, settings: Settings) -> Iterator[Attempt]:
     size = generator.size
-    dense = size <= 250 or generator.entries > 0.01 * size**2 + 8 * size
+    dense = size <= _DENSE_SIZE or generator.entries > _DENSE_SHARE * size**2 + _DENSE_ROW * size
     yield partial(_DenseLU if dense else _SparseLU, generator, shift, settings)
 
 
@@ -40,21 +54,21 @@ class _Factorisation:
     exact = True
     patience = 30
 
-    def __init__(self, generator: Generator, shift: float, border: float) -> None:
+    def __init__(self, generator: Generator, shift: float, trace_weight: float) -> None:
         self._populations = generator.populations
         self._scale = generator.mean_magnitude or 1.0
-        self._border = 0.0 if shift else border
+        self._trace_weight = 0.0 if shift else trace_weight
 
     def _right_side(self, b: Array) -> Array:
         b = b.copy()
-        if self._border:
-            b[0] = self._border * plain_head_sum(b, self._populations)
+        if self._trace_weight:
+            b[0] = self._trace_weight * plain_head_sum(b, self._populations)
         return b
 
     def _right_side_transposed(self, y: Array) -> Array:
-        if self._border:
+        if self._trace_weight:
             first, y[0] = y[0], 0.0
-            y[: self._populations] += self._border * first
+            y[: self._populations] += self._trace_weight * first
         return y
 
 
@@ -63,9 +77,11 @@ class _DenseLU(_Factorisation):
 
     def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
         size = generator.size
-        if size**3 * 2e-11 > settings.effort:
+        if size**3 * _DENSE_SECONDS_PER_CUBE > settings.time_limit:
             raise Unsuitable("a dense LU would take too long")
-        memory.require(9.0 * size**2, f"a dense LU of {size:,} unknowns", _remedy(settings))
+        memory.require(
+            _DENSE_BYTES * size**2, f"a dense LU of {size:,} unknowns", _remedy(settings)
+        )
         super().__init__(generator, shift, 1.0)
         matrix = generator.dense()
         if shift:
@@ -90,7 +106,7 @@ class _DenseLU(_Factorisation):
 
 
 def widest_front(matrix: sp.csr_array) -> float:
-    """Return the most unknowns at one distance from an end of the graph."""
+    """Estimate the width of the graph: the largest level of a breadth-first search from one end."""
     graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
     start = 0
     for _ in range(2):
@@ -101,26 +117,34 @@ def widest_front(matrix: sp.csr_array) -> float:
 
 
 def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
-    """Estimate the entries of the factors and the seconds."""
+    """Estimate the entries of the factors, and the seconds that they take.
+
+    The fill is the least of three models: nested dissection, a band, and a full matrix.
+    """
     front, size = widest_front(matrix), matrix.shape[0]
     entries = min(3 * front**2 + 12 * size * np.log2(front + 1), 2 * size * front, size**2)
-    return float(entries), 2e-10 * min(front**3 * 4, size * front**2) + 5e-8 * entries
+    return float(entries), _SECONDS_PER_OPERATION * min(
+        front**3 * 4, size * front**2
+    ) + _SECONDS_PER_ENTRY * entries
 
 
 class _SparseLU(_Factorisation):
     def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
         size, matrix = generator.size, generator.matrix()
-        if size > 2000:
+        if size > _ALWAYS_AFFORDABLE:
             entries, seconds = _sparse_cost(matrix)
-            if seconds > settings.effort:
+            if seconds > settings.time_limit:
                 raise Unsuitable("a sparse LU would take too long")
-            memory.require(14 * entries, f"a sparse LU of {size:,} unknowns", _remedy(settings))
-        # A light trace row is rarely taken as a pivot, which would fill the factors.
-        super().__init__(generator, shift, 2.0**-12)
+            memory.require(
+                _SPARSE_BYTES * entries, f"a sparse LU of {size:,} unknowns", _remedy(settings)
+            )
+        super().__init__(generator, shift, _SPARSE_TRACE_WEIGHT)
         if shift:
             matrix = matrix - shift * sp.eye_array(size)
         else:
-            matrix = _with_first_row(matrix, np.full(self._populations, self._border * self._scale))
+            matrix = _with_first_row(
+                matrix, np.full(self._populations, self._trace_weight * self._scale)
+            )
         settings.progress("Sparse LU", 0.0)
         self._factors = Background(partial(_factorise, matrix), long=size > _LONG)
         settings.progress("Sparse LU", 1.0)
@@ -147,7 +171,7 @@ def _factorise(matrix: sp.csr_array) -> Any:
     columns = sp.csc_matrix(matrix)
     columns.indices, columns.indptr = (a.astype(np.intc) for a in (columns.indices, columns.indptr))
     try:
-        return splu(columns, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
+        return splu(columns, "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
     except RuntimeError as error:
         if "singular" in str(error):
             raise Singular from error

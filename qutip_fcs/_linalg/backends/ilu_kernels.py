@@ -17,6 +17,16 @@ from qutip_fcs._support.compilation.intrinsics import (
 from qutip_fcs._support.compilation.jit import kernel
 
 _FAST = {"contract", "reassoc", "nsz"}
+#: `marks` is a bit set of the current row's nodes: k is bit ``k & _BIT`` of word ``k >> 6``.
+WORD_BITS = 64
+_BIT = WORD_BITS - 1
+# `subtract_row` reports on each entry with two bits of one word, so it takes this many at once.
+_CHUNK = 32
+# A pivot below this share of its row's largest entry is rounding. It is then moved away from zero,
+# also by this share of its conjugate part (chosen by trial).
+_MIN_PIVOT, _PIVOT_PUSH = 1e-15, 1e-3
+# Entries with a smaller square are set to zero, as denormal numbers are a hundred times slower.
+_FLUSH_SQUARED = 1e-50
 
 
 @kernel(fastmath=_FAST)
@@ -35,7 +45,7 @@ def _real_form(a: complex, b: complex) -> tuple[complex, complex]:
 def _next_marked(marks: Array, start: int, stop: int) -> int:
     """Return the first node from `start` on whose bit is set, or one past `stop`."""
     word = start >> 6
-    bits = marks[word] & (-1 << (start & 63))
+    bits = marks[word] & (-1 << (start & _BIT))
     while bits == 0:
         word += 1
         if word > stop >> 6:
@@ -94,15 +104,15 @@ def factor_rows(
                     half = value * (-0.5j if (column - singles) & 1 else 0.5)
                     work[2 * k] += half
                     work[2 * k + 1] += -half if (column - singles) & 1 else half
-                marks[k >> 6] |= 1 << (k & 63)
+                marks[k >> 6] |= 1 << (k & _BIT)
                 low, high = min(low, k), max(high, k)
         work[2 * i] -= shift
-        marks[i >> 6] |= 1 << (i & 63)
+        marks[i >> 6] |= 1 << (i & _BIT)
         limit = tolerance**2
 
         k = _next_marked(marks, low, high)
         while k < i:
-            marks[k >> 6] &= ~(1 << (k & 63))
+            marks[k >> 6] &= ~(1 << (k & _BIT))
             if order[k] < singles:
                 work[2 * k] += work[2 * k + 1]
                 work[2 * k + 1] = 0
@@ -118,27 +128,27 @@ def factor_rows(
                 l_columns[l_end], l_values[l_end] = 2 * k + flip, factor
                 l_end += 1
                 begin, end = u_starts[k], u_starts[k + 1]
-                for q in range(begin, end, 32):
-                    stop = min(q + 32, end)
+                for q in range(begin, end, _CHUNK):
+                    stop = min(q + _CHUNK, end)
                     fresh = subtract_row(u_columns, u_values, work, q, stop, flip, factor)
                     while fresh:
                         j = u_columns[numba.uint64(q + (trailing_zeros(fresh) >> 1))] >> 1
-                        marks[numba.uint64(j >> 6)] |= 1 << (j & 63)
+                        marks[numba.uint64(j >> 6)] |= 1 << (j & _BIT)
                         fresh &= fresh - 1
                 if end > begin:
                     high = max(high, numba.int64(u_columns[end - 1]) >> 1)
                 spent += end - begin + 4
             k = _next_marked(marks, k, high)
 
-        marks[i >> 6] &= ~(1 << (i & 63))
+        marks[i >> 6] &= ~(1 << (i & _BIT))
         a, b = work[2 * i], work[2 * i + 1]
         work[2 * i] = work[2 * i + 1] = 0
         if real_row:
             a, b = complex((a + b).real, 0.0), 0j
-        # Nothing is pivoted, so a pivot that cancelled is pushed away from zero.
-        least = max(0.5 * shift, 1e-15 * largest)
+        # There is no pivoting, so a pivot that has cancelled is moved away from zero.
+        least = max(0.5 * shift, _MIN_PIVOT * largest)
         if abs(abs(a) - abs(b)) < least:
-            a -= 2 * least + abs(b) * 1e-3
+            a -= 2 * least + abs(b) * _PIVOT_PUSH
         determinant = _squared(a) - _squared(b)
         direct, conjugate = a.conjugate() / determinant, -b / determinant
         pivots[2 * i], pivots[2 * i + 1] = direct, conjugate
@@ -146,7 +156,7 @@ def factor_rows(
 
         k = _next_marked(marks, i, high)
         while k <= high:
-            marks[k >> 6] &= ~(1 << (k & 63))
+            marks[k >> 6] &= ~(1 << (k & _BIT))
             a, b = work[2 * k], work[2 * k + 1]
             work[2 * k] = work[2 * k + 1] = 0
             if real_row:
@@ -207,8 +217,7 @@ def substitute(
             value = pivots[2 * i] * value + pivots[2 * i + 1] * value.conjugate()
         if node < singles:
             value = complex(value.real, 0.0)
-        # Denormal numbers are a hundred times slower.
-        value = value if _squared(value) > 1e-50 else 0j
+        value = value if _squared(value) > _FLUSH_SQUARED else 0j
         z[2 * i], z[2 * i + 1] = value, value.conjugate()
     for i in range(len(order) - 1, -1, -1):
         node = order[i]
@@ -216,7 +225,7 @@ def substitute(
         value = z[2 * i] - sparse_dot(u_columns, u_values, z, u_starts[i + 1], u_starts[i])
         if transposed:
             value = pivots[2 * i].conjugate() * value + pivots[2 * i + 1] * value.conjugate()
-        value = value if _squared(value) > 1e-50 else 0j
+        value = value if _squared(value) > _FLUSH_SQUARED else 0j
         if node < singles:
             value = complex(value.real, 0.0)
             x[node] = scale * value.real

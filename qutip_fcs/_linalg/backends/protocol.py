@@ -22,7 +22,8 @@ class Inverse(Protocol):
     exact: bool
     #: A few words for ``stats``.
     description: str
-    #: About how many GMRES steps it is worth spending before trying something else.
+    #: About how many GMRES steps a solve may take before the next inverse is tried. Each back end's
+    #: number was chosen by trial.
     patience: int
 
     def solve(self, b: Array) -> Array: ...
@@ -36,16 +37,16 @@ class Singular(Exception):
 
 
 class Unsuitable(Exception):
-    """A setting of a back end is no good for the generator; the message says why."""
+    """A setting of a back end cannot be used for this generator; the message says why."""
 
 
-def _silent(_stage: str, _fraction: float) -> None:
+def _no_progress(_stage: str, _fraction: float) -> None:
     pass
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices, in the terms of the solvers. None means "choose for me"."""
+    """The user's options, as the solvers read them. None leaves the choice to the solver."""
 
     method: str = "auto"
     rtol: float = 1e-8
@@ -56,10 +57,10 @@ class Settings:
     preconditioner: Inverse | None = None
     #: If set, `preconditioner` is dropped when a solve would take more than this many steps.
     reuse_patience: int | None = None
-    #: Set by the automatic choice: give up on a factorisation that would take more seconds.
-    effort: float = math.inf
+    #: Set by the automatic choice: skip a factorisation whose estimated seconds exceed this.
+    time_limit: float = math.inf
     #: Called with the name of the stage and the fraction of it that is done.
-    progress: Callable[[str, float], None] = field(default=_silent)
+    progress: Callable[[str, float], None] = field(default=_no_progress)
 
 
 #: One setting of a back end, ready to be built.

@@ -20,7 +20,11 @@ from qutip_fcs._support.arrays import Array
 
 # In units of the typical rate: keeps an undamped coherence, and the rate equation, invertible.
 _COHERENCE_DAMPING, _POPULATION_DAMPING = 1e-3, 1e-6
+# Columns transposed at once, so that they stay in the cache.
 _STRIP = 48
+# The basis is held as a sparse matrix above this many states, if its blocks fill less than this
+# share. Chosen by trial.
+_SPARSE_STATES, _SPARSE_SHARE = 200, 0.05
 
 
 def adjoint(stack: Array) -> Array:
@@ -58,18 +62,18 @@ class Secular:
         transfers, elastic = self._jumps_in_basis(bases)
         self._dtype = np.float32 if self._real else np.complex64
         self._bases = [(v.astype(self._dtype), adjoint(v).astype(self._dtype, "C")) for v in bases]
-        self._gains = []
+        self._inverse_eigenvalues = []
         for energy, loss, own in zip(energies, decay, np.split(elastic, self._cuts), strict=True):
             pole = -1j * energy - 0.5 * (loss + _COHERENCE_DAMPING)
             amplitudes = own.reshape(*energy.shape, -1)
-            gain = 1 / (
+            reciprocal = 1 / (
                 pole[:, :, None]
                 + pole.conj()[:, None, :]
                 + amplitudes @ adjoint(amplitudes)
                 - shift
             )
-            parts = (gain.real, gain.imag) if self._real else (gain,)
-            self._gains.append([part.astype(self._dtype) for part in parts])
+            parts = (reciprocal.real, reciprocal.imag) if self._real else (reciprocal,)
+            self._inverse_eigenvalues.append([part.astype(self._dtype) for part in parts])
         loss = np.concatenate(decay, axis=None) + shift + _POPULATION_DAMPING
         self._populations: tuple[Callable[[Array], Array], ...]
         if sp.issparse(transfers):
@@ -83,7 +87,10 @@ class Secular:
         """Return the rates between eigenstates, and the diagonal of each jump as a column."""
         blocks = [block for stack in bases for block in stack]
         count = int(self._form.sizes.sum())
-        sparse = count > 200 and sum(block.size for block in blocks) < 0.05 * count**2
+        sparse = (
+            count > _SPARSE_STATES
+            and sum(block.size for block in blocks) < _SPARSE_SHARE * count**2
+        )
         if sparse:
             # One sparse block tells SciPy which of its two interfaces to return.
             basis = sp.block_diag([sp.coo_array(blocks[0]), *blocks[1:]], format="csr")
@@ -92,10 +99,10 @@ class Secular:
         transfers = sp.csr_array((count, count)) if sparse else np.zeros((count, count))
         elastic = [np.zeros(count)]
         for jump in self._form.jumps():
-            turned = basis.conj().T @ (_real_if_possible(jump) @ basis) / self._rate**0.5
-            turned = sp.csr_array(turned) if sparse else turned
-            transfers = transfers + abs(turned) ** 2
-            elastic.append(turned.diagonal())
+            in_basis = basis.conj().T @ (_real_if_possible(jump) @ basis) / self._rate**0.5
+            in_basis = sp.csr_array(in_basis) if sparse else in_basis
+            transfers = transfers + abs(in_basis) ** 2
+            elastic.append(in_basis.diagonal())
         return transfers, np.column_stack(elastic)
 
     def __call__(self, b: Array, dual: bool = False) -> Array:
@@ -108,12 +115,12 @@ class Secular:
         diagonals = np.concatenate([x.diagonal(axis1=1, axis2=2) for x in stacks], axis=None)
         diagonals = diagonals.real.astype(float) if self._hermitian else diagonals.astype(complex)
         populations = np.split(self._populations[dual](diagonals), self._cuts)
-        for k, (x, gains, (basis, back)) in enumerate(
-            zip(stacks, self._gains, self._bases, strict=True)
+        for k, (x, reciprocals, (basis, back)) in enumerate(
+            zip(stacks, self._inverse_eigenvalues, self._bases, strict=True)
         ):
-            y = x * (gains[0].conj() if dual else gains[0])
+            y = x * (reciprocals[0].conj() if dual else reciprocals[0])
             if self._real:
-                _add_transposed(y, x, -gains[1] if dual else gains[1])
+                _add_transposed(y, x, -reciprocals[1] if dual else reciprocals[1])
             y.reshape(len(y), -1)[:, :: y.shape[1] + 1] = populations[k].reshape(len(y), -1)
             stacks[k] = basis @ y @ back
         x = self._form.join(stacks, 1 / self._rate)

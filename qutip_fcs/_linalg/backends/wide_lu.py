@@ -1,7 +1,8 @@
-"""A banded LU factorisation wholly in double-double precision.
+"""A banded LU factorisation in double-double precision, in reverse Cuthill-McKee order.
 
-Refinement needs a solver that gains a digit. Past a condition number of 1e16 no double-precision
-one does, and this takes over. No library that installs without a compiler offers it.
+Iterative refinement converges only if each solve gains some digits. Above a condition number of
+1e16 no double-precision solver does, so this one is used. No library that installs without a
+compiler offers it.
 """
 
 import numpy as np
@@ -16,9 +17,11 @@ from qutip_fcs._support.arrays import Array
 from .protocol import Singular, Unsuitable
 
 # The most multiplications worth doing: about ten seconds.
-_MOST_WORK = 1e10
-# Multiplications between two returns to Python, where Ctrl-C is heard.
-_SLICE = 1e8
+_MAX_WORK = 1e10
+# Multiplications in one call of the kernel. Ctrl-C takes effect only between calls.
+_WORK_PER_CALL = 1e8
+# For each row and subdiagonal: pivoting makes the band three times as wide, in two doubles each.
+_BAND_BYTES = 48.0
 
 
 class WideLU:
@@ -35,10 +38,10 @@ class WideLU:
         rows, columns = (position[index] for index in graph.nonzero())
         # One more, for the other half of a complex entry that is zero only after rounding.
         below = min(int((rows - columns).max()) + 2, size - 1)
-        if size * below**2 > _MOST_WORK or not memory.fits(48.0 * size * below):
+        if size * below**2 > _MAX_WORK or not memory.fits(_BAND_BYTES * size * below):
             raise Unsuitable("an LU in double-double precision would take too long")
         band, low = np.zeros((2, size, 3 * below + 1))
-        # Columns this far apart share no row, so one product gives them all, unrounded.
+        # Columns this far apart share no row, so one double-double product yields all of them.
         width, index = 2 * below + 1, np.arange(size)
         for first in range(min(width, size)):
             probe = widen(1.0 * (position % width == first))
@@ -47,7 +50,7 @@ class WideLU:
             band[places], low[places] = image.high[self._order], image.low[self._order]
         ends = np.where(band.any(axis=1), width - (band[:, width - 1 :: -1] != 0).argmax(axis=1), 0)
         self._factors = band, low, below, ends + index - below, np.zeros(size, np.int64)
-        step = max(int(_SLICE / (below + 1) ** 2), 1)
+        step = max(int(_WORK_PER_CALL / (below + 1) ** 2), 1)
         for first in range(0, size, step):
             if not eliminate(*self._factors, first, min(first + step, size)):
                 raise Singular

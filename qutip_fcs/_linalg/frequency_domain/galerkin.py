@@ -17,10 +17,12 @@ Map = Callable[[Array], Any]
 
 #: Up to this many unknowns, the Schur form of the whole generator costs less than a subspace.
 SMALL = 200
-# So many random projections give the norm of a residual to about 20%.
-_SKETCHES = 16
-# A new direction that is a smaller part of its vector than this is rounding.
+# This many random projections give the norm of a residual to about 20%.
+_SKETCH_SIZE = 16
+# A vector is linearly dependent if orthogonalisation leaves less than this share of it.
 _DEPENDENT = 100 * EPS
+# Fixed, so that results are reproducible.
+_SEED = 1984
 
 
 def products(drazin: Drazin) -> tuple[Map, Map]:
@@ -49,8 +51,8 @@ def on_columns(real_map: Map, z: Array) -> Array:
     return images.reshape(len(images), *z.shape[1:])
 
 
-class Side(NamedTuple):
-    """The generator or its transpose, and the right-hand sides for it, as rows."""
+class System(NamedTuple):
+    """The primal system (with L) or the dual one (with its transpose); `sources` are rows."""
 
     apply: Map
     apply_transposed: Map
@@ -60,6 +62,7 @@ class Side(NamedTuple):
     sources: Array
 
     def decaying(self, x: Array) -> Array:
+        """Return x minus its stationary part."""
         return np.asarray(x - (self.left @ x) * self.right)
 
     def residuals(self, frequencies: Array, x: Array) -> Array:
@@ -71,49 +74,50 @@ class Side(NamedTuple):
 
 
 class Projection:
-    """A side's systems on the span of `basis`, whose rows are orthonormal and decay."""
+    """A system projected on the rows of `basis`, which are orthonormal, with no stationary part."""
 
-    def __init__(self, side: Side, basis: Array, matrix: Array) -> None:
-        self.side, self.basis = side, basis
+    def __init__(self, system: System, basis: Array, matrix: Array) -> None:
+        self.system, self.basis = system, basis
         # Unlike an eigenbasis, the Schur form is stable at an exceptional point.
         forms = la.rsf2csf(*la.schur(matrix)) if len(matrix) else (matrix, matrix)
-        self._triangle, self._turn = map(np.asarray, forms)
-        self._sources = (side.sources @ basis.T) @ self._turn.conj()
+        self._triangle, self._schur_vectors = map(np.asarray, forms)
+        self._sources = (system.sources @ basis.T) @ self._schur_vectors.conj()
         self.scale = float(abs(self._triangle).max(initial=0.0))
 
     @classmethod
-    def complete(cls, side: Side) -> "Projection":
-        basis = la.qr(side.left[:, None])[0][:, 1:].T
-        return cls(side, basis, basis @ side.apply(basis.T))
+    def complete(cls, system: System) -> "Projection":
+        """Project on all decaying modes, which is exact."""
+        basis = la.qr(system.left[:, None])[0][:, 1:].T
+        return cls(system, basis, basis @ system.apply(basis.T))
 
     def coordinates(self, frequencies: Array) -> Array:
-        """Return those of the solutions, as [basis vector, source, ω]."""
+        """Return the coordinates of the solutions in the basis, as [basis vector, source, ω]."""
         triangle, count = self._triangle, len(self._sources)
         z = np.tile(1j * frequencies, count)
         y = self._sources.T.repeat(len(frequencies), axis=1).astype(complex)
         for k in range(len(y) - 1, -1, -1):
             y[k] += triangle[k, k + 1 :] @ y[k + 1 :]
             y[k] /= z - triangle[k, k]
-        return np.asarray(self._turn @ y).reshape(len(y), count, len(frequencies))
+        return np.asarray(self._schur_vectors @ y).reshape(len(y), count, len(frequencies))
 
-    def resonance(self, frequencies: Array) -> Array:
+    def inverse_distance(self, frequencies: Array) -> Array:
         """Return the inverse distance from each iω to the nearest Ritz value."""
         distances = abs(1j * frequencies[:, None] - self._triangle.diagonal())
         return np.asarray(1 / distances.min(axis=1, initial=np.inf))
 
 
 class Subspace:
-    """A growing basis. Random projections of its images give a cheap guide to the residuals."""
+    """A growing orthonormal basis, with a random sketch that estimates residuals cheaply."""
 
-    def __init__(self, side: Side, capacity: int) -> None:
-        size = len(side.left)
-        memory.require(8.0 * (capacity + _SKETCHES) * size, "the subspace of the spectrum")
-        self.side, self._rows, self._used = side, np.empty((capacity, size)), 0
+    def __init__(self, system: System, capacity: int) -> None:
+        size = len(system.left)
+        memory.require(8.0 * (capacity + _SKETCH_SIZE) * size, "the subspace of the spectrum")
+        self.system, self._rows, self._used = system, np.empty((capacity, size)), 0
         self._matrix = np.empty((0, 0))
-        self._sketch = np.random.default_rng(1984).uniform(-1, 1, (_SKETCHES, size))
-        self._sketch *= (3 / _SKETCHES) ** 0.5
-        self._sketched = np.empty((2, _SKETCHES, 0))
-        for source in side.sources:
+        self._sketch = np.random.default_rng(_SEED).uniform(-1, 1, (_SKETCH_SIZE, size))
+        self._sketch *= (3 / _SKETCH_SIZE) ** 0.5
+        self._sketched = np.empty((2, _SKETCH_SIZE, 0))
+        for source in system.sources:
             self.add(source)
 
     @property
@@ -121,10 +125,10 @@ class Subspace:
         return self._used == len(self._rows)
 
     def add(self, x: Array) -> Array:
-        """Extend the basis by a real vector; return its part that was new."""
+        """Extend the basis by a real vector; return its part orthogonal to the old basis."""
         basis, lengths = self._rows[: self._used], [norm(x)]
         for _ in range(2):
-            x = self.side.decaying(x)
+            x = self.system.decaying(x)
             x -= (basis @ x) @ basis
             lengths.append(norm(x))
         if self.is_full or not lengths[2] > max(_DEPENDENT * lengths[0], 0.5 * lengths[1]):
@@ -138,14 +142,14 @@ class Subspace:
     def projection(self) -> Projection:
         basis, old = self._rows[: self._used], len(self._matrix)
         new = basis[old:]
-        images, preimages = self.side.apply(new.T), self.side.apply_transposed(new.T)
+        images, preimages = self.system.apply(new.T), self.system.apply_transposed(new.T)
         self._matrix = np.block([[self._matrix, basis[:old] @ images], [preimages.T @ basis.T]])
         sketched = [self._sketch @ new.T, self._sketch @ images]
         self._sketched = np.concatenate([self._sketched, sketched], axis=2)
-        return Projection(self.side, basis, self._matrix)
+        return Projection(self.system, basis, self._matrix)
 
     def residual_norms(self, frequencies: Array, coordinates: Array) -> Array:
-        """Estimate them, as [source, ω], for coordinates from the present `projection`."""
+        """Estimate the residual norms, as [source, ω], for coordinates from `projection`."""
         x, images = (on_columns(part.dot, coordinates) for part in self._sketched)
-        sources = (self._sketch @ self.side.sources.T)[:, :, None]
+        sources = (self._sketch @ self.system.sources.T)[:, :, None]
         return np.asarray(np.linalg.norm(sources - 1j * frequencies * x + images, axis=0))

@@ -1,4 +1,9 @@
-"""Linear solves with iω - L at one frequency, by the back ends for real systems."""
+"""Linear solves with iω - L at one frequency, by the back ends for real systems.
+
+The poles of ``time_domain.rational`` use the same real form, `AtFrequency`, but not this file. They
+have a real part, so they need none of the special cases near the imaginary axis, and their
+generator may have no steady state, and so no `Drazin`.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +27,8 @@ from qutip_fcs._support.arrays import EPS, Array
 _DAMPING = 16 * EPS
 # Where ω or L is this small beside the other, leaving it out makes a good approximate inverse.
 _NEGLIGIBLE = 1e-4
+# The GMRES steps allowed to the no-jump inverse at a frequency. Chosen by trial.
+_SECULAR_STEPS = 300
 
 
 class Solve(Protocol):
@@ -33,7 +40,7 @@ class Solve(Protocol):
 class _SecularInverse:
     """The no-jump back end at a frequency."""
 
-    method, exact, patience, description = "no-jump", False, 300, "no-jump inverse"
+    method, exact, patience, description = "no-jump", False, _SECULAR_STEPS, "no-jump inverse"
 
     def __init__(self, space: Complexified, frequency: float) -> None:
         base = space.base
@@ -68,14 +75,14 @@ class FrequencySolvers:
         drazin = self._drazin
         fastest = float(drazin.generator.magnitudes.max())
         if frequency * drazin.conditioning.inverse_norm <= _NEGLIGIBLE:
-            return self._static
+            return self._at_zero_frequency
         if fastest * drazin.generator.size**0.5 <= _NEGLIGIBLE * frequency:
             return lambda b, _rtol, **_: b / (1j * frequency)
         shifted = AtFrequency(self._space, frequency)
         drazin.record.factorizations += 1
         if wide or (self.has_slow_mode and frequency < SLOWEST * fastest):
             with suppress(Singular, Unsuitable):
-                return partial(self._in_pairs, partial(_substituted, WideLU(shifted, 0.0)))
+                return partial(self._in_real_form, partial(_substituted, WideLU(shifted, 0.0)))
         method = "direct" if self._method == "direct" else "auto"
         secular = _SecularInverse(self._space, frequency) if self._method == "no-jump" else None
         settings = replace(
@@ -83,13 +90,13 @@ class FrequencySolvers:
         )
         record = Record()
         linear = LinearSolver(shifted, settings, _DAMPING * frequency, record)
-        return partial(self._in_pairs, partial(self._iterated, linear, record))
+        return partial(self._in_real_form, partial(self._iterated, linear, record))
 
-    def _static(self, b: Array, rtol: float, /, *, transposed: bool = False) -> Array:
+    def _at_zero_frequency(self, b: Array, rtol: float, /, *, transposed: bool = False) -> Array:
         linear = self._drazin.linear
         return by_parts(lambda part: -linear.solve(part, rtol, transposed=transposed).x, b)
 
-    def _in_pairs(
+    def _in_real_form(
         self, solve: Callable[..., Array], b: Array, rtol: float, /, *, transposed: bool = False
     ) -> Array:
         # The transpose of the real system is the adjoint of the complex one.

@@ -10,25 +10,30 @@ from qutip_fcs._linalg.solvers.entrywise import length, moduli
 from qutip_fcs._linalg.steady_state.source_state import SteadyState
 from qutip_fcs._support.arrays import EPS, Array
 
+# Fixed, so that results are reproducible.
+_SEED = 1965
+
 
 class Sources:
-    """The fluctuations b that `jumps` cause, and the observables u that read their means.
+    """For each jump J, the source b = Jρ - <J>ρ, and the observable u that measures J - <J>.
 
-    Each is divided by its norm, so that no product underflows. `units[i, j]` restores the
-    reading of b_j by u_i.
+    Each is divided by about its norm, so that no product underflows. Multiplying the matrix element
+    between u_i and b_j by ``units[i, j]`` undoes that.
     """
 
     def __init__(self, state: SteadyState, jumps: Sequence[Jump]) -> None:
         self.state, self.jumps, generator = state, jumps, state.drazin.generator
         self.identity = generator.identity()
-        found = [state.fluctuation(jump) for jump in jumps]
-        self.b_units = _units([length(narrow(b)) + error for b, error in found])
+        fluctuations = [state.fluctuation(jump) for jump in jumps]
+        self.b_units = _units([length(narrow(b)) + error for b, error in fluctuations])
         u_units = _units([length(jump.readout) for jump in jumps])
         self.units = np.outer(u_units, self.b_units)
-        self.precise = [combine([(1 / self.b_units[k], b)]) for k, (b, _) in enumerate(found)]
+        self.precise = [
+            combine([(1 / self.b_units[k], b)]) for k, (b, _) in enumerate(fluctuations)
+        ]
         self.b = np.array([narrow(b) for b in self.precise])
         #: The norms of the errors of b.
-        self.errors = np.array([error for _, error in found]) / self.b_units
+        self.errors = np.array([error for _, error in fluctuations]) / self.b_units
         self.relative_errors = [state.relative_error(jump) for jump in jumps]
         self._traces = np.array([narrow(jump.apply_transposed(self.identity)) for jump in jumps])
         self._means = self._traces @ state.rounded
@@ -51,8 +56,8 @@ class Sources:
 
 
 def _measured_magnitudes(generator: Generator) -> Array:
-    """Find terms that show only in their rounding, such as large energies that cancel."""
-    x = np.random.default_rng(1965).uniform(1, 2, generator.size)
+    """Measure the terms of L by their rounding, which shows large energies that cancel."""
+    x = np.random.default_rng(_SEED).uniform(1, 2, generator.size)
     rounding = narrow(combine([(1.0, generator(widen(x))), (-1.0, generator.apply(x))]))
     return moduli(generator, rounding) / EPS
 

@@ -39,13 +39,16 @@ class Complexified:
     def __init__(self, base: Generator) -> None:
         self.base = base
         into, out = complex_basis(base.size, base.singles)
-        # By whether they are for the adjoint, on which the change of basis acts inversely.
+        # Indexed by `adjoint`. For the adjoint, the change of basis is the inverse conjugate
+        # transpose.
         self._into, self._out = (into, out.conj().T.tocsr()), (out, into.conj().T.tocsr())
 
     def pairs(self, z: Array, adjoint: bool = False) -> Array:
+        """Convert a complex combination of vectors to the real vector that the back ends use."""
         return np.asarray(self._into[adjoint] @ z, complex).view(float)
 
     def combination(self, pairs: Array, adjoint: bool = False) -> Array:
+        """Undo `pairs`."""
         return np.asarray(self._out[adjoint] @ pairs.view(complex))
 
     @cached_property
@@ -64,8 +67,8 @@ class Complexified:
         into, out = self._real_bases
         z, image = multiply(out, pairs), Wide.zeros(len(pairs.high))
         for part in (slice(0, None, 2), slice(1, None, 2)):
-            found = self.base.apply_wide(Wide(z.high[part].copy(), z.low[part].copy()))
-            image.high[part], image.low[part] = found.high, found.low
+            product = self.base.apply_wide(Wide(z.high[part].copy(), z.low[part].copy()))
+            image.high[part], image.low[part] = product.high, product.low
         return multiply(into, image)
 
 
@@ -98,8 +101,8 @@ class AtFrequency(Generator):
         return self._space.pairs(image, adjoint=True)
 
     def apply_wide(self, x: Wide) -> Wide:
-        turned = multiply(self._space.times_i, x)
-        return widen(combine([(1.0, self._space.apply_wide(x)), (-self._frequency, turned)]))
+        times_i = multiply(self._space.times_i, x)
+        return widen(combine([(1.0, self._space.apply_wide(x)), (-self._frequency, times_i)]))
 
     def matrix(self) -> sp.csr_array:
         if self._matrix is None:

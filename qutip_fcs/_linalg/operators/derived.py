@@ -1,4 +1,4 @@
-"""Generators made from another one. They conserve no trace, so they are solved with a shift."""
+"""Generators derived from another. They do not conserve the trace, so solves need a shift."""
 
 import sys
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ from qutip_fcs._support.arrays import Array
 from .operator import BlockForm, Generator, Jump, Operator, Sum, Terms
 from .scaling import Scaling
 
-#: A shift too small to change anything, for a derived generator that is regular as it is.
+#: A negligible shift. It tells the solvers that a generator is non-singular, with no steady state.
 NO_SHIFT = sys.float_info.min
 
 
-class _DriftAlone:
-    """A block form whose jumps no longer have the rates that it knows."""
+class _BlockFormWithoutJumps:
+    """The block form of a base generator, less its jumps, whose rates tilting has changed."""
 
     def __init__(self, generator: Generator, scaling: Scaling | None) -> None:
         self._generator, self._scaling = generator, scaling
@@ -68,7 +68,7 @@ class Combination(Sum, Generator):
         self.magnitudes, self._scaling = base.magnitudes, scaling
 
     def block_form(self) -> BlockForm:
-        return _DriftAlone(self._base, self._scaling)
+        return _BlockFormWithoutJumps(self._base, self._scaling)
 
     def closed_classes(self) -> int:
         return self._base.closed_classes()

@@ -1,8 +1,8 @@
-"""What the solvers need to know of a generator and of its counting terms.
+"""The interfaces of a generator and of its counting terms, and the layout of their vectors.
 
-Every vector is real. Its first `populations` entries add up to the trace. The entries from
-`singles` on come in pairs, each the real and imaginary part of one complex unknown. A *node* is
-a single or a pair.
+Every vector is real. Its first `populations` entries add up to the trace. Its first `singles`
+entries are real unknowns; the rest come in pairs, each the real and imaginary part of one complex
+unknown, such as a coherence. A *node* is one unknown of either kind.
 """
 
 import math
@@ -54,12 +54,12 @@ class Operator(ABC):
         return Matrix(scaling.of_matrix(self.matrix(), power))
 
     def steps(self) -> tuple[Array, Array]:
-        """Return the targets and sources of a graph whose first vertices are the basis states."""
+        """Return the targets and sources of the transitions; the basis states come first."""
         targets, sources = self.matrix().nonzero()
         return targets, sources
 
     def rounding(self, seed: int) -> "Terms":
-        """Return a sample of the change that another rounding of the user's input would make."""
+        """Return a random perturbation of the size of the rounding errors in the user's input."""
         return []
 
 
@@ -158,9 +158,10 @@ class Generator(Operator):
     singles: int
     #: A typical dissipation rate: the unit of every tolerance that has one.
     rate: float
-    #: The most steps from the slowest-decaying basis states to any other.
+    #: The graph distance from the slowest-decaying basis states to the farthest other one.
     depth: int
-    #: For each unknown, the size of the terms that it enters, before they cancel.
+    #: For each unknown, the size of the matrix entries that multiply it, before any cancellation.
+    #: Rounding errors are estimated from these.
     magnitudes: Array
     #: About how many entries the sparse matrix has. Known without assembling it.
     entries: int
@@ -181,14 +182,14 @@ class Generator(Operator):
 
     @abstractmethod
     def closed_classes(self) -> int:
-        """Count the sets of basis states that nothing leaves; each holds a steady state."""
+        """Count the closed classes (sets of states with no way out); each has a steady state."""
 
     def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
         """Return a random trace-preserving change of the entries within their `uncertainty`."""
         return sp.csr_array((self.size, self.size))
 
     def without(self, jumps: Sequence[Jump]) -> Terms:
-        """Return the generator less the gain of `jumps`, with no trace of them left by rounding."""
+        """Return the generator minus the gain terms of `jumps`, which must cancel exactly."""
         return [(1.0, self), *((-1.0, jump) for jump in jumps)]
 
     def states_of_unknowns(self) -> tuple[Array, Array]:
@@ -239,10 +240,11 @@ def transposed_by(adjoint: Callable[[Any], Any], x: Any, singles: int) -> Any:
 
 
 def largest(x: Array) -> float:
-    """Return the largest absolute value, or NaN; `argmax` starts up sooner than `max`."""
+    """Return the largest absolute value, or NaN. `argmax` has less overhead than `max`."""
     sizes = np.abs(x)
     return float(sizes.item(sizes.argmax()))
 
 
 def norm(x: Array) -> float:
+    """Return the 2-norm, with less overhead than NumPy's. Its squares may underflow."""
     return math.sqrt(np.vdot(x, x).real)

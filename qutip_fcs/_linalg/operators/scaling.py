@@ -1,4 +1,4 @@
-"""Rescaling of the basis states by powers of two: a similarity transform that rounds nothing."""
+"""Rescaling of the basis states by powers of two: an exact diagonal similarity transform."""
 
 import numpy as np
 import scipy.sparse as sp

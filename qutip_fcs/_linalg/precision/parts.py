@@ -14,8 +14,8 @@ from .wide import Scalar, Vector, Wide, combine, narrow, widen
 
 Parts: TypeAlias = Array
 
-# Multiplications between two returns to Python, where Ctrl-C is heard.
-_SLICE = 1e8
+# Multiplications in one call of a kernel. Ctrl-C takes effect only between calls.
+_WORK_PER_CALL = 1e8
 # From this size, and below this share of non-zero entries, a sparse product beats BLAS.
 _SPARSE_SIZE, _SPARSE_SHARE = 300, 0.03
 
@@ -26,12 +26,14 @@ def of_vector(x: Vector, count: int) -> Parts:
 
 
 def exactly(x: Array, count: int) -> Parts:
+    """Return a double-precision array in `count` parts."""
     parts = np.zeros((count, *x.shape))
     parts[0] = x
     return parts
 
 
 def precision(x: Parts) -> float:
+    """Return the unit roundoff of an array."""
     return float(EPS ** len(x))
 
 
@@ -53,7 +55,7 @@ def product(a: Parts, b: Parts) -> Parts:
 
     c = np.zeros((2, a.shape[1], b.shape[2]))
     left, right = ([np.ascontiguousarray(part) for part in x] for x in (a, b))
-    step = max(int(_SLICE / max(b[0].size, 1)), 1)
+    step = max(int(_WORK_PER_CALL / max(b[0].size, 1)), 1)
     for rows in (slice(first, first + step) for first in range(0, a.shape[1], step)):
         add_matrix_product(*c[:, rows], *(part[rows] for part in left), *right)
     return c

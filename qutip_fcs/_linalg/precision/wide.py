@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from qutip_fcs._support.arrays import Array
 
 Scalar: TypeAlias = float | Fraction
+# Python adds up to this many numbers in less time than a NumPy reduction takes to start.
+_SHORT_SUM = 32
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,12 @@ Vector: TypeAlias = Array | Wide
 
 
 def widen(x: Vector) -> Wide:
+    """Return a vector in double-double precision."""
     return x if isinstance(x, Wide) else Wide(x, np.zeros(len(x)))
 
 
 def narrow(x: Vector) -> Array:
+    """Return a vector rounded to double precision."""
     return x.high if isinstance(x, Wide) else x
 
 
@@ -61,37 +65,38 @@ def combine(terms: Sequence[tuple[Scalar, Vector]]) -> Vector:
 
 
 def plain_head_sum(x: Array, count: int) -> float:
-    # A NumPy reduction takes longer to start than Python takes to add a few numbers.
-    return float(sum(x[:count].tolist()) if count <= 32 else np.add.reduce(x[:count]))
+    """Return the sum of the first `count` entries, in double precision."""
+    return float(sum(x[:count].tolist()) if count <= _SHORT_SUM else np.add.reduce(x[:count]))
 
 
 def head_sum(x: Vector, count: int) -> Scalar:
-    """Return the sum of the first `count` entries, in the precision of `x`."""
+    """Return the sum of the first `count` entries (a trace), in the precision of `x`."""
     if not isinstance(x, Wide):
         return plain_head_sum(x, count)
     from .wide_kernels import total
 
-    return _exactly(*total(x.high[:count], x.low[:count]))
+    return _as_fraction(*total(x.high[:count], x.low[:count]))
 
 
 def dot(x: Wide, y: Wide) -> Scalar:
     from .wide_kernels import inner
 
-    return _exactly(*inner(x.high, x.low, y.high, y.low))
+    return _as_fraction(*inner(x.high, x.low, y.high, y.low))
 
 
-def _exactly(high: float, low: float) -> Scalar:
+def _as_fraction(high: float, low: float) -> Scalar:
     return Fraction(high) + Fraction(low) if math.isfinite(high + low) else math.nan
 
 
 def scaled(x: Vector, powers_of_two: Array | float) -> Vector:
-    """Multiply entry by entry, by factors that round nothing."""
+    """Multiply entry by entry by powers of two (or by 0 or -1), which is exact."""
     if isinstance(x, Wide):
         return Wide(x.high * powers_of_two, x.low * powers_of_two)
     return x * powers_of_two
 
 
 def multiply(matrix: sp.csr_array, x: Vector, *, transposed: bool = False) -> Wide:
+    """Multiply a sparse matrix and a vector in double-double precision."""
     from .wide_kernels import csr_product, transposed_product
 
     x, y = widen(x), Wide.zeros(matrix.shape[transposed])

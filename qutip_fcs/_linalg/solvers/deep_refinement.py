@@ -1,8 +1,9 @@
-"""Iterative refinement that goes on below the rounding of the large entries of a solution.
+"""Iterative refinement that continues below the rounding of the large entries of a solution.
 
-A residual that is computed afresh holds that rounding, which hides the errors of small entries and
-of slow modes. One that is updated with each step does not, and falls for as long as is wanted. So
-refinement runs in cycles of updates, each of which checks the one before.
+A residual that is recomputed from the solution contains that rounding, which masks the errors of
+small entries and of slow modes. A residual that is updated recursively, step by step, does not, and
+keeps falling. So each cycle recomputes the residual once, which checks the cycle before, and then
+updates it recursively.
 """
 
 import math
@@ -16,21 +17,23 @@ from qutip_fcs._support.arrays import Array
 
 from .entrywise import length
 
-# Each cycle reaches at least 30 digits further down, in at most so many steps.
-_CYCLES, _STEPS = 12, 16
+# A cycle gains 30 digits or more, so these cycles cover the range of double precision.
+_MAX_CYCLES, _MAX_STEPS = 12, 16
 # Refinement has ended when the change in a cycle is above this share of that in the one before.
 _STALLED = 1e-3
 
 
 class Equation(Protocol):
+    """A linear equation, with an approximate solver for it."""
+
     def image(self, x: Wide) -> Vector:
         """Apply the operator in double-double precision."""
 
     def solve(self, b: Wide, *, first: bool) -> Vector:
         """Solve roughly. The `first` solve of a cycle is often the only one."""
 
-    def hidden(self, residual: Array) -> Array:
-        """Return the sizes of the error that a residual may stand for in the slow modes."""
+    def slow_mode_error(self, residual: Array) -> Array:
+        """Estimate, entry by entry, the error that slow modes can make of this residual."""
 
 
 def refined_deeply(
@@ -38,29 +41,29 @@ def refined_deeply(
 ) -> tuple[Wide, Array]:
     """Return the solution and a sample of its error, once they are `accurate` or stop improving."""
     previous = math.inf
-    for cycle in range(_CYCLES):
+    for cycle in range(_MAX_CYCLES):
         residual = _sum(source, equation.image(x), -1.0)
         change = Wide.zeros(len(x.high))
-        for number in range(_STEPS):
+        for number in range(_MAX_STEPS):
             step, before = widen(equation.solve(residual, first=not number)), length(residual.high)
             change, residual = _sum(change, step), _sum(residual, equation.image(step), -1.0)
-            hidden = equation.hidden(residual.high)
+            slow_mode_error = equation.slow_mode_error(residual.high)
             if not length(residual.high) < before / 2:
                 break
-            if accurate(_sum(x, change), _widened(step, hidden)):
+            if accurate(_sum(x, change), _with_margin(step, slow_mode_error)):
                 break
-        x, doubt = _sum(x, change), _widened(change, hidden)
-        if not 0 < length(doubt) < math.inf or accurate(x, doubt):
+        x, error_sample = _sum(x, change), _with_margin(change, slow_mode_error)
+        if not 0 < length(error_sample) < math.inf or accurate(x, error_sample):
             break
-        if cycle > 1 and not length(doubt) < _STALLED * previous:
+        if cycle > 1 and not length(error_sample) < _STALLED * previous:
             break
-        previous = length(doubt)
-    return x, doubt
+        previous = length(error_sample)
+    return x, error_sample
 
 
 def _sum(x: Vector, y: Vector, factor: float = 1.0) -> Wide:
     return widen(combine([(1.0, widen(x)), (factor, y)]))
 
 
-def _widened(sample: Wide, margin: Array) -> Array:
+def _with_margin(sample: Wide, margin: Array) -> Array:
     return np.asarray(narrow(sample) + np.copysign(margin, narrow(sample)))

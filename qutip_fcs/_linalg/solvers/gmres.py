@@ -1,6 +1,6 @@
-"""Flexible GMRES that carries its slow directions from one right-hand side to the next.
+"""Flexible GMRES that recycles a subspace of slow modes from one right-hand side to the next.
 
-SciPy's solvers can neither be stopped on a stall nor keep a single-precision basis.
+SciPy's solvers cannot be stopped when they stall.
 """
 
 import math
@@ -16,8 +16,11 @@ Map = Callable[[Array], Array]
 #: Called with the steps so far and the relative residual; returns whether to go on.
 Monitor = Callable[[int, float], bool]
 
-#: The most directions kept, how many one cycle offers, and how long it must be to displace any.
+#: The most directions recycled; how many one cycle contributes; and the steps that a cycle needs
+#: for its directions to be taken once there are some. Chosen by trial.
 RECYCLED, _NEW, _LONG_CYCLE = 12, 4, 25
+# A vector within this many EPS of the terms that cancel in it is rounding.
+_ROUNDING = 8
 
 
 class Solution(NamedTuple):
@@ -32,22 +35,22 @@ class GMRES:
     """Solves ``apply(x) = b``, preconditioned on the right, so the residual is the true one.
 
     After each cycle the directions that the preconditioner handled worst are kept, with their
-    images, and later cycles are projected on them first (GCRO: de Sturler, 1996). So a slow
-    mode is paid for once, and a loose solve does not miss it.
+    images, and later cycles are projected on them first (GCRO: de Sturler, 1996). So each slow mode
+    has to be found only once, and a solve to a loose tolerance does not miss it.
     """
 
     def __init__(self, magnitudes: Array, restart: int) -> None:
         self._magnitudes, self._restart = magnitudes, restart
         size = len(magnitudes)
-        self._slow = np.empty((RECYCLED, size))
+        self._recycle_space = np.empty((RECYCLED, size))
         self._lengths: list[float] = []
-        # The orthonormal images of `_kept` come first, then the Arnoldi basis.
+        # The orthonormal images of `_recycled` come first, then the Arnoldi basis.
         self._basis = np.empty((RECYCLED + restart + 1, size))
         self._directions = np.empty((restart, size))
 
     @property
-    def _kept(self) -> Array:
-        return self._slow[: len(self._lengths)]
+    def _recycled(self) -> Array:
+        return self._recycle_space[: len(self._lengths)]
 
     def solve(
         self, apply: Map, precondition: Map, b: Array, rtol: float, monitor: Monitor
@@ -65,28 +68,28 @@ class GMRES:
             return proceed and estimate > rtol * scale
 
         while True:
-            recycled = len(self._kept)
+            recycled = len(self._recycled)
             x += self._cycle(apply, precondition, r, step)
             r = b - apply(x)
             previous, residual = residual, norm(r)
-            rounding = 8 * EPS * norm(self._magnitudes * x)
+            rounding = _ROUNDING * EPS * norm(self._magnitudes * x)
             if residual <= max(rtol * scale, rounding) and math.isfinite(rounding):
-                return Solution(x, max(residual, rounding / 8) / scale, steps, True)
-            stuck = not residual < previous
-            if stuck:
+                return Solution(x, max(residual, rounding / _ROUNDING) / scale, steps, True)
+            stalled = not residual < previous
+            if stalled:
                 # Rounding in the images of very slow directions can block progress.
                 self._lengths.clear()
-            if not (proceed and math.isfinite(residual)) or (stuck and not recycled):
+            if not (proceed and math.isfinite(residual)) or (stalled and not recycled):
                 return Solution(x, residual / scale, steps, False)
 
     def _cycle(
         self, apply: Map, precondition: Map, r: Array, step: Callable[[float], bool]
     ) -> Array:
-        basis, kept, restart = self._basis, len(self._kept), self._restart
+        basis, kept, restart = self._basis, len(self._recycled), self._restart
         projection, r = orthogonalise(basis[:kept], r.copy())
         residual = norm(r)
-        if not residual > 8 * EPS * norm(projection):
-            return np.asarray(projection @ self._kept)
+        if not residual > _ROUNDING * EPS * norm(projection):
+            return np.asarray(projection @ self._recycled)
         np.multiply(r, 1 / residual, out=basis[kept])
         hessenberg = np.zeros((kept + restart + 1, restart))
         # The left null vector of the Hessenberg matrix gives the residual with no rotations.
@@ -106,7 +109,7 @@ class GMRES:
             hessenberg[:top, j], w = orthogonalise(basis[:top], w)
             hessenberg[top - 1, j] += last
             hessenberg[top, j] = after = norm(w)
-            if after <= 8 * EPS * before:
+            if after <= _ROUNDING * EPS * before:
                 basis[top] = 0
                 step(0.0)
                 break
@@ -114,24 +117,26 @@ class GMRES:
             null[j + 1] = -(null[: j + 1] @ hessenberg[kept:top, j]) / after
             if not step(residual / norm(null[: j + 2])):
                 break
-        return self._conclude(hessenberg[: kept + j + 2, : j + 1], projection, residual)
+        return self._finish_cycle(hessenberg[: kept + j + 2, : j + 1], projection, residual)
 
-    def _conclude(self, hessenberg: Array, projection: Array, residual: float) -> Array:
-        """Return the cycle's best solution, and update the directions that are kept."""
+    def _finish_cycle(self, hessenberg: Array, projection: Array, residual: float) -> Array:
+        """Return the cycle's least-squares solution, and update the recycled directions."""
         kept, steps = len(projection), hessenberg.shape[1]
         coupling = hessenberg[:kept]
         left, values, right = np.linalg.svd(hessenberg[kept:], full_matrices=False)
         usable = values > EPS * values[0]
         left, values, right = left[:, usable], values[usable], right[usable]
         y = (residual * left[0] / values) @ right
-        x = y @ self._directions[:steps] + (projection - coupling @ y) @ self._kept
+        x = y @ self._directions[:steps] + (projection - coupling @ y) @ self._recycled
         if len(values) and (kept < _NEW or steps >= _LONG_CYCLE):
             weights = right[-_NEW:] / values[-_NEW:, None]
-            directions = weights @ self._directions[:steps] - (weights @ coupling.T) @ self._kept
-            self._keep(directions, left[:, -_NEW:].T @ self._basis[kept : kept + steps + 1])
+            directions = (
+                weights @ self._directions[:steps] - (weights @ coupling.T) @ self._recycled
+            )
+            self._recycle(directions, left[:, -_NEW:].T @ self._basis[kept : kept + steps + 1])
         return np.asarray(x)
 
-    def _keep(self, directions: Array, images: Array) -> None:
+    def _recycle(self, directions: Array, images: Array) -> None:
         """Add directions whose images are orthonormal to the others; drop the fastest if full."""
         for direction, image in zip(directions, images, strict=True):
             slot, length = len(self._lengths), norm(direction)
@@ -142,13 +147,13 @@ class GMRES:
                 if not length > self._lengths[slot]:
                     continue
                 self._lengths[slot] = length
-            self._slow[slot], self._basis[slot] = direction, image
+            self._recycle_space[slot], self._basis[slot] = direction, image
 
-    def remember(self, mode: Array, image: Array) -> None:
-        """Take in a slow direction that was found by other means."""
+    def deflate(self, mode: Array, image: Array) -> None:
+        """Add to the recycled directions a slow mode that was found by other means."""
         overlaps, image = orthogonalise(self._basis[: len(self._lengths)], image)
         if length := norm(image):
-            self._keep((mode - overlaps @ self._kept)[None] / length, image[None] / length)
+            self._recycle((mode - overlaps @ self._recycled)[None] / length, image[None] / length)
 
 
 def orthogonalise(basis: Array, w: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Linear solves that move on to a stronger setting, or another back end, when they stall."""
+"""Linear solves that escalate to a stronger setting, or another back end, when they stall."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from qutip_fcs._linalg.backends.choice import Candidate, candidates
 from qutip_fcs._linalg.backends.protocol import Inverse, Settings, Unsuitable
 from qutip_fcs._linalg.operators.operator import Generator, largest, norm
-from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
+from qutip_fcs._linalg.precision.wide import narrow
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ConvergenceError
@@ -18,15 +18,27 @@ from qutip_fcs._support.errors import ConvergenceError
 from .gmres import GMRES, RECYCLED, Solution
 
 # The GMRES basis is sized to about this many bytes.
-_BASIS = 6e8
-# The last resort is the best attempt again, for this many times as long.
+_BASIS_BYTES = 6e8
+# When every inverse has failed, the best is tried again with this many times the steps.
 _LAST_RESORT = 20
-_REFINEMENTS = 25
+# The range of the GMRES restart length, and its factor in the last resort. Chosen by trial.
+_MIN_RESTART, _MAX_RESTART, _LAST_RESORT_RESTART = 20, 100, 4
+# Bytes for each unknown and GMRES step: a basis vector and its preconditioned image.
+_STEP_BYTES = 16.0
+# A state has a norm of at most 1, so a rough one that is this far above it is useless.
+_MAX_GAUGE_NORM = 1e3
+# Convergence is judged only after this many steps, and this fraction (1/n) of those allowed.
+_MIN_STEPS, _WARM_UP_DIVISOR = 8, 5
+# An inverse that converged within its trial gets this many times the steps from then on, as
+# replacing it halfway through a calculation would waste more.
+_TRIAL_EXTENSION = 3
+# Keeps the logarithm of a residual finite.
+_MIN_RESIDUAL = 1e-300
 
 
 @dataclass
 class Record:
-    """What the solves have cost so far."""
+    """The back end in use and the work done so far, for ``stats``."""
 
     method: str = ""
     reason: str = ""
@@ -53,10 +65,12 @@ class LinearSolver:
         self._record = record
         self._candidates = candidates(generator, shift, settings)
         self._best: tuple[float, Candidate] | None = None
-        self._progress, self._stretch = 0.0, 1
-        self._shortage: MemoryError | None = None
+        #: The logarithmic fall of the residual per step in the latest solve, and the factor on the
+        #: allowed steps.
+        self._log_reduction, self._budget_factor = 0.0, 1
+        self._memory_error: MemoryError | None = None
         self.inverse: Inverse
-        #: A rough steady state: what the trace of a solution is taken out with.
+        #: A rough steady state of trace 1. Solutions are made traceless by subtracting a multiple.
         self.gauge: Array
         given = settings.preconditioner
         patience = settings.reuse_patience and -(-settings.reuse_patience // 2)
@@ -66,18 +80,19 @@ class LinearSolver:
             self._current = Candidate(
                 given.method, "a preconditioner was given", lambda: given, patience
             )
-            if not self._adopt(given, exact=False):
-                self.move_on("gave no finite values")
+            if not self._use(given, exact=False):
+                self.escalate("gave no finite values")
 
-    def _adopt(self, inverse: Inverse, *, exact: bool) -> bool:
-        """Start using an inverse; return whether it gives numbers at all."""
+    def _use(self, inverse: Inverse, *, exact: bool) -> bool:
+        """Start using an inverse; return whether its results are finite."""
         generator, record = self.generator, self._record
-        self.inverse, self.exact, self._progress = inverse, exact, 0.0
+        self.inverse, self.exact, self._log_reduction = inverse, exact, 0.0
         record.method, record.reason = self._current[:2]
         record.description = inverse.description
-        self.on_budget = self._current.patience if self._stretch == 1 else None
-        self._patience = self.on_budget or inverse.patience * self._stretch
-        #: By whether it is for the transposed system, whose slow directions are others.
+        #: The limit on GMRES steps while the inverse is on trial; None once it has converged.
+        self.trial_steps = self._current.patience if self._budget_factor == 1 else None
+        self._patience = self.trial_steps or inverse.patience * self._budget_factor
+        #: Keyed by `transposed`, as the two systems have different slow modes.
         self._gmres = {} if exact else {False: self._new_gmres()}
         if self._shift:
             return True
@@ -85,24 +100,26 @@ class LinearSolver:
         with np.errstate(all="ignore"):
             rough = inverse.solve(source)
             self.gauge = rough / generator.trace(rough) if generator.trace(rough) else rough
-            # No state is longer than 1, so a long vector is no use.
-            if not generator.trace(self.gauge) > 0.5 or not norm(self.gauge) < 1e3:
+            if not generator.trace(self.gauge) > 0.5 or not norm(self.gauge) < _MAX_GAUGE_NORM:
                 self.gauge = generator.uniform
         return exact or bool(np.isfinite(rough).all())
 
     @property
     def step_reduction(self) -> float:
         """The factor by which one step of the latest solve cut its residual; 1 if there is none."""
-        return math.exp(-max(self._progress, 0.0))
+        return math.exp(-max(self._log_reduction, 0.0))
 
     def _new_gmres(self) -> GMRES:
         size, restart = self.generator.size, self._settings.restart
+        per_step = _STEP_BYTES * size
         if restart is None:
-            restart = int(min(max(_BASIS / (16 * size), 20), 100) * min(self._stretch, 4))
-            while restart > 20 and not memory.fits(32.0 * size * (restart + RECYCLED)):
+            affordable = min(max(_BASIS_BYTES / per_step, _MIN_RESTART), _MAX_RESTART)
+            restart = int(affordable * min(self._budget_factor, _LAST_RESORT_RESTART))
+            # Leave room for a second basis, which the transposed system needs.
+            while restart > _MIN_RESTART and not memory.fits(2 * per_step * (restart + RECYCLED)):
                 restart //= 2
         restart = min(restart, size)
-        memory.require(16.0 * size * (restart + RECYCLED), f"the GMRES basis for {size:,} unknowns")
+        memory.require(per_step * (restart + RECYCLED), f"the GMRES basis for {size:,} unknowns")
         return GMRES(self.generator.magnitudes, restart)
 
     def _build_next(self) -> None:
@@ -110,27 +127,27 @@ class LinearSolver:
         while True:
             candidate = next(self._candidates, None)
             if candidate is None:
-                if self._best is None or self._stretch > 1 or self._shortage:
+                if self._best is None or self._budget_factor > 1 or self._memory_error:
                     raise self._final_error()
-                candidate, self._stretch = self._best[1], _LAST_RESORT
+                candidate, self._budget_factor = self._best[1], _LAST_RESORT
             self._current, start = candidate, time.perf_counter()
             try:
                 inverse = candidate.build()
-                record.factorizations += inverse is not self._settings.preconditioner
                 given = inverse is self._settings.preconditioner
-                if self._adopt(inverse, exact=inverse.exact and not given):
+                record.factorizations += not given
+                if self._use(inverse, exact=inverse.exact and not given):
                     return
                 record.abandoned.append(f"{candidate.method}: {inverse.description} overflowed")
             except (Unsuitable, MemoryError) as error:
-                if isinstance(error, MemoryError) and self._shortage is None:
-                    self._shortage = error.with_traceback(None)
+                if isinstance(error, MemoryError) and self._memory_error is None:
+                    self._memory_error = error.with_traceback(None)
                 record.abandoned.append(f"{candidate.method}: {error}")
             finally:
                 record.factorization_time += time.perf_counter() - start
 
     def _final_error(self) -> Exception:
-        if self._shortage:
-            return self._shortage
+        if self._memory_error:
+            return self._memory_error
         # "auto" ends on a direct solve, so there is no other method to advise.
         remedy = (
             'Try method="auto" with default options.'
@@ -154,20 +171,20 @@ class LinearSolver:
             f"the {self.inverse.description}. {remedy}"
         )
 
-    def move_on(self, why: str) -> None:
+    def escalate(self, why: str) -> None:
         """Give up on the present inverse, and prepare the next."""
         self._record.abandoned.append(f"{self._current.method}: {self.inverse.description} {why}")
-        if not self.exact and (self._best is None or self._progress >= self._best[0]):
-            self._best = self._progress, self._current
+        if not self.exact and (self._best is None or self._log_reduction >= self._best[0]):
+            self._best = self._log_reduction, self._current
         del self.inverse, self._gmres
         self._build_next()
 
     def _apply(self, x: Array, transposed: bool = False) -> Array:
         y = narrow(self.generator.apply_transposed(x)) if transposed else self.generator.apply(x)
-        return y - self._shift * x if self._shift else self._detraced(y)
+        return y - self._shift * x if self._shift else self._without_trace(y)
 
-    def _detraced(self, y: Array) -> Array:
-        """Remove, in place, the trace that rounding gave y: GMRES would chase it in vain."""
+    def _without_trace(self, y: Array) -> Array:
+        """Remove, in place, the trace that rounding gave y, which GMRES could not reduce."""
         y[: self.generator.populations] -= self.generator.trace(y) / self.generator.populations
         return y
 
@@ -192,18 +209,18 @@ class LinearSolver:
         """Solve with the present inverse, which may fail."""
         began = time.perf_counter()
         solution = self._attempt(b, rtol, transposed)
-        if solution.converged and self.on_budget:
-            # The bet has paid off; dropping it half-way through would waste more.
-            self._patience, self.on_budget = 3 * self.on_budget, None
+        if solution.converged and self.trial_steps:
+            self._patience, self.trial_steps = _TRIAL_EXTENSION * self.trial_steps, None
         self._record.solves += 1
         self._record.solving_time += time.perf_counter() - began
         return solution
 
     def _attempt(self, b: Array, rtol: float, transposed: bool) -> Solution:
         if not self._shift:
-            # If b was mostly trace, taking that out leaves a rounded one as large as the rest.
+            # If b was mostly trace, rounding leaves a trace as large as the rest, so remove it
+            # twice.
             b = self._centred(b) if transposed else b - self.generator.trace(b) * self.gauge
-            b = b if self.exact else self._detraced(b)
+            b = b if self.exact else self._without_trace(b)
         scale = largest(b)
         if not 0 < scale < math.inf:
             return Solution(b, 0.0, 0, True)
@@ -216,9 +233,9 @@ class LinearSolver:
         history = [0.0]
 
         def monitor(steps: int, residual: float) -> bool:
-            history.append(-math.log(max(residual, 1e-300)))
+            history.append(-math.log(max(residual, _MIN_RESIDUAL)))
             self._settings.progress("GMRES", min(history[-1] / -math.log(rtol), 1.0))
-            return self._is_promising(history, -math.log(rtol))
+            return self._will_converge(history, -math.log(rtol))
 
         if transposed not in self._gmres:
             self._gmres[transposed] = self._new_gmres()
@@ -228,7 +245,7 @@ class LinearSolver:
         self._settings.progress("GMRES", 1.0)
         self._record.iterations += solution.steps
         if solution.residual > 0:
-            self._progress = -math.log(solution.residual) / max(solution.steps, 1)
+            self._log_reduction = -math.log(solution.residual) / max(solution.steps, 1)
         limit = self._settings.maxiter
         if not solution.converged and limit is not None and solution.steps >= limit:
             raise ConvergenceError(
@@ -238,12 +255,12 @@ class LinearSolver:
             )
         return solution._replace(x=scale * solution.x)
 
-    def _is_promising(self, history: list[float], goal: float) -> bool:
+    def _will_converge(self, history: list[float], goal: float) -> bool:
         """Extrapolate the recent rate of convergence, to notice a stall early."""
         steps, patience = len(history) - 1, self._patience
         if self._settings.maxiter is not None and steps >= self._settings.maxiter:
             return False
-        if steps < min(max(patience // 5, 8), patience):
+        if steps < min(max(patience // _WARM_UP_DIVISOR, _MIN_STEPS), patience):
             return True
         rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
         return goal - history[-1] < rate * (2 * patience - steps)
@@ -251,24 +268,14 @@ class LinearSolver:
     def solve(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
         """Solve, or raise `ConvergenceError` when nothing is left to try."""
         while not (solution := self.attempt(b, rtol, transposed=transposed)).converged:
-            self.give_up(solution)
+            self.escalate_after(solution)
         return solution
 
-    def refined(self, b: Vector) -> Vector:
-        """Solve a shifted system to full precision, however ill-conditioned it is."""
-        x: Vector = widen(self.solve(narrow(b), 1e-8).x)
-        for _ in range(_REFINEMENTS):
-            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
-            correction = self.solve(narrow(residual), 1e-8).x
-            x = combine([(1.0, x), (1.0, correction)])
-            if norm(correction) <= 1e-13 * norm(narrow(x)):
-                return x
-        raise self.unrefinable("linear solve")
-
-    def remember(self, mode: Array) -> None:
-        """Have later solves treat a slow mode exactly."""
+    def deflate(self, mode: Array) -> None:
+        """Deflate a slow mode, so that later solves treat it exactly."""
         if not self.exact:
-            self._gmres[False].remember(mode, self._apply(mode))
+            self._gmres[False].deflate(mode, self._apply(mode))
 
-    def give_up(self, failed: Solution) -> None:
-        self.move_on(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")
+    def escalate_after(self, failed: Solution) -> None:
+        """Escalate because of a solve that did not converge."""
+        self.escalate(f"stalled at a residual of {failed.residual:.1e} after {failed.steps} steps")

@@ -1,7 +1,7 @@
 """The Drazin inverse of a generator with several steady states, for a given initial state.
 
-The resolvent at a small shift singles out the stationary part of any vector, so the steady states
-need not be found one by one: a symmetry can give thousands.
+Inverse iteration at a small shift projects any vector on its stationary part. So the steady states,
+of which a symmetry can give thousands, need not be found one by one.
 """
 
 from dataclasses import replace
@@ -18,13 +18,29 @@ from .uniqueness import Conditioning
 
 # In units of the typical rate. A smaller shift separates slower modes, and is harder to solve.
 _SHIFTS = (1e-3, 1e-6, 1e-9)
-_STEPS = 25
+# The most steps of each iteration here. At the slowest rate that is accepted, they gain 13 digits.
+_MAX_STEPS = 25
+# An iteration has stalled if a step is above this share of the one before.
+_STALLED = 0.3
+# A shifted system is refined by solves to the first tolerance, until it meets the second.
+_SHIFTED_RTOL, _SHIFTED_GOAL = 1e-8, 1e-13
+# A correction is a series in the shift: the tolerance of each term, the remainder at which it
+# stops, and the reduction that it reports, with a margin.
+_SERIES_RTOL, _SERIES_GOAL, _SERIES_REDUCTION = 1e-10, 1e-8, 1e-7
+# A part of a vector is significant only at this many times the admixture of other steady states.
+_ADMIXTURE_MARGIN = 1e3
+# A smaller stationary part of a source is always taken for solver error.
+_MIN_STATIONARY_SHARE = 1e-9
+# Reported in place of the condition number, which is not measured here.
+_NOMINAL_CONDITION = 1e3
+# The admixture that remains for an exact generator: a few roundings of the projection.
+_MIN_ADMIXTURE = 16 * EPS
 
 
 class DegenerateDrazin(Drazin):
     """Solves ``L x = b`` among the decaying modes. The guess is the initial state."""
 
-    _tries_double = False
+    _double_precision_pass = False
 
     def _prepare(self, guess: Array | None) -> Array:
         assert guess is not None
@@ -43,25 +59,38 @@ class DegenerateDrazin(Drazin):
         settings = replace(self.settings, preconditioner=None)
         self.linear = LinearSolver(generator, settings, self._shift, self.record)
         fastest = float(generator.magnitudes.max())
-        self.leak = 16 * EPS + generator.uncertainty * fastest / self._shift
-        self._splitting = 4 * EPS * fastest / self._shift
-        self.conditioning = Conditioning(1 / self._shift, 1e3, np.zeros(generator.size))
+        self.leak = _MIN_ADMIXTURE + generator.uncertainty * fastest / self._shift
+        self._rounding_drift = 4 * EPS * fastest / self._shift
+        self.conditioning = Conditioning(
+            1 / self._shift, _NOMINAL_CONDITION, np.zeros(generator.size)
+        )
+
+    def _solve_shifted(self, b: Vector) -> Vector:
+        """Solve ``(L - shift) x = b`` to full precision, by iterative refinement."""
+        x: Vector = widen(self.linear.solve(narrow(b), _SHIFTED_RTOL).x)
+        for _ in range(_MAX_STEPS):
+            residual = combine([(1.0, widen(b)), (-1.0, self.generator(x)), (self._shift, x)])
+            correction = self.linear.solve(narrow(residual), _SHIFTED_RTOL).x
+            x = combine([(1.0, x), (1.0, correction)])
+            if norm(correction) <= _SHIFTED_GOAL * norm(narrow(x)):
+                return x
+        raise self.linear.unrefinable("linear solve")
 
     def _stationary_part(self, b: Array) -> Array:
         x: Vector = widen(b)
         while True:
             previous = np.inf
-            for _ in range(_STEPS):
+            for _ in range(_MAX_STEPS):
                 # Anything short of full precision would mix the steady states.
-                decaying = self.linear.refined(self.generator(x))
+                decaying = self._solve_shifted(self.generator(x))
                 x = combine([(1.0, x), (-1.0, decaying)])
                 step = norm(narrow(decaying))
                 if step <= self.leak * norm(b):
                     return narrow(x)
-                if step > 0.3 * previous:
-                    # Rounded operators detune equal blocks, so their coherences barely drift.
-                    if step <= self._splitting * norm(b):
-                        self.leak = max(self.leak, self._splitting)
+                if step > _STALLED * previous:
+                    # Rounding detunes equal blocks slightly, so their coherences drift slowly.
+                    if step <= self._rounding_drift * norm(b):
+                        self.leak = max(self.leak, self._rounding_drift)
                         return narrow(x)
                     break
                 previous = step
@@ -74,12 +103,12 @@ class DegenerateDrazin(Drazin):
         source = residual - self._stationary_part(residual)
         while True:
             x, rest, previous = np.zeros_like(source), source, np.inf
-            for _ in range(_STEPS):
-                step = self.linear.solve(rest, 1e-10).x
+            for _ in range(_MAX_STEPS):
+                step = self.linear.solve(rest, _SERIES_RTOL).x
                 x, rest = x + step, -self._shift * step
-                if norm(rest) <= max(1e-8, 1e3 * self.leak) * scale:
-                    return x - self._stationary_part(x), 1e-7
-                if norm(rest) > 0.3 * previous:
+                if norm(rest) <= max(_SERIES_GOAL, _ADMIXTURE_MARGIN * self.leak) * scale:
+                    return x - self._stationary_part(x), _SERIES_REDUCTION
+                if norm(rest) > _STALLED * previous:
                     break
                 previous = norm(rest)
             self._lower_shift()
@@ -88,7 +117,10 @@ class DegenerateDrazin(Drazin):
         return combine([(1.0, b), (-1.0, self._stationary_part(narrow(b)))])
 
     def check_source(self, source: Vector, scale: float) -> None:
-        if norm(self._stationary_part(narrow(source))) > max(1e-9, 1e3 * self.leak) * scale:
+        if (
+            norm(self._stationary_part(narrow(source)))
+            > max(_MIN_STATIONARY_SHARE, _ADMIXTURE_MARGIN * self.leak) * scale
+        ):
             raise several_steady_states(
                 "`rho0` ends in a mixture of them that count differently, so the higher cumulants "
                 "grow faster than time",

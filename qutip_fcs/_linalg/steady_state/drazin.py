@@ -1,4 +1,8 @@
-"""The Drazin inverse of a generator, and its steady state at each stage of refinement."""
+"""The Drazin inverse of a generator, and its steady state at each stage of refinement.
+
+The method is mixed-precision iterative refinement: corrections are solved for in double precision,
+and residuals are computed in double-double precision.
+"""
 
 from typing import NamedTuple
 
@@ -7,17 +11,30 @@ import numpy as np
 from qutip_fcs._linalg.backends.protocol import Settings, Singular
 from qutip_fcs._linalg.operators.operator import Generator
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
-from qutip_fcs._linalg.solvers.entrywise import length, unsettled, without_noise
+from qutip_fcs._linalg.solvers.entrywise import length, significant_residual, without_noise
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import SteadyStateError
 
-from .uniqueness import SLOWEST, Conditioning, Degenerate, examine, too_slow
+from .uniqueness import SLOWEST, Conditioning, Degenerate, check_uniqueness, too_slow
 
 #: The most passes of refinement, for a result that is judged by its norm.
 PASSES = 12
-# No earlier pass starts from residuals at the rounding of double-double precision.
+# The first pass whose residual can be at the rounding of double-double precision.
 _FIRST_ENTRYWISE = 3
+# Above this size, searching the graph for closed classes is cheap beside a solve.
+_GRAPH_SEARCH_SIZE = 300
+# The factors by which the first pass, and each later one, must reduce the residual. Together they
+# reach the default `rtol` with a margin.
+_FIRST_REDUCTION, _LATER_REDUCTION = 1e-6, 1e-4
+# A later pass asks for one GMRES step more, up to this factor, as that often saves a whole pass.
+_EXTRA_STEP = 0.1
+# The error may fall this many times less than the residual does. Chosen by trial.
+_REDUCTION_SAFETY = 100
+# A solution aims at this share of `rtol`, but not below what double precision can hold.
+_RTOL_SHARE, _MIN_RTOL = 0.01, 10 * EPS
+# The relative rounding of a trace in double-double precision, with a margin.
+_TRACE_ROUNDING = 16 * EPS**2
 
 
 class Stage(NamedTuple):
@@ -28,7 +45,7 @@ class Stage(NamedTuple):
     #: The factor by which the correction cut the residual, and the norm that it left.
     reduction: float
     residual: float
-    #: In an entrywise pass, the largest relative error of the equations that count as settled.
+    #: In an entrywise pass, the componentwise backward error of the equations met to rounding.
     backward: float = 0.0
 
 
@@ -39,11 +56,12 @@ class Drazin:
     precision, so their accuracy is limited neither by the solver nor by rounding.
     """
 
-    #: The relative admixture of other steady states that refinement cannot see.
+    #: The relative admixture of other steady states, which refinement cannot remove. It is non-zero
+    #: exactly when there are several.
     leak = 0.0
     conditioning: Conditioning
     linear: LinearSolver
-    _tries_double = True
+    _double_precision_pass = True
 
     def __init__(
         self, generator: Generator, settings: Settings, record: Record, guess: Array | None
@@ -52,31 +70,34 @@ class Drazin:
         self._steady: list[Stage] = []
         self._guess = self._prepare(guess)
         #: The first pass in double-double precision. An exact solver often needs none.
-        self.first_wide = 2 if self.linear.exact and self._tries_double else 1
+        self.first_wide = 2 if self.linear.exact and self._double_precision_pass else 1
 
     def _prepare(self, guess: Array | None) -> Array:
         """Set up the solver, and return the first guess of the steady state."""
         generator = self.generator
-        # The graph is cheap to search beside a large solve, and gives a clearer verdict.
-        if generator.size > 300 and (classes := generator.closed_classes()) > 1:
+        # Where it applies, the graph gives a clearer message than the numerical test.
+        if generator.size > _GRAPH_SEARCH_SIZE and (classes := generator.closed_classes()) > 1:
             raise Degenerate(f"its basis states fall into {classes} sets that nothing leaves")
         try:
             self.linear = LinearSolver(generator, self.settings, 0.0, self.record)
-            self.conditioning = examine(self.linear)
+            self.conditioning = check_uniqueness(self.linear)
         except Singular:
             raise too_slow(SLOWEST) from None
         return self.linear.gauge if guess is None or self.linear.exact else guess
 
     def _correction(self, residual: Array, reduction: float) -> tuple[Array, float]:
+        """Solve for a correction; return it, and the relative residual that it leaves."""
         solution = self.linear.solve(residual, reduction)
         return solution.x, solution.residual
 
     def check_source(self, source: Vector, scale: float) -> None:
-        """Make sure that `source`, summed from terms of size `scale`, has a solution."""
+        """Raise if `source`, summed from terms of size `scale`, has a stationary part."""
 
     def default_reduction(self, number: int) -> float:
-        # A further pass costs several steps, so one step more is cheap insurance against it.
-        return 1e-6 if number == 0 else 1e-4 * max(self.linear.step_reduction, 0.1)
+        """Return the factor by which pass `number` should reduce the residual."""
+        if number == 0:
+            return _FIRST_REDUCTION
+        return _LATER_REDUCTION * max(self.linear.step_reduction, _EXTRA_STEP)
 
     def improve(
         self,
@@ -103,22 +124,22 @@ class Drazin:
             if terms is None:
                 terms = np.zeros(generator.size) if source is None else narrow(source)
             image, earlier = parts[-1][1], number - _FIRST_ENTRYWISE
-            residual, backward = unsettled(generator, x, image, residual, terms, earlier)
+            residual, backward = significant_residual(generator, x, image, residual, terms, earlier)
         correction, achieved = self._correction(residual, reduction)
         x = correction if x is None else combine([(1.0, x), (1.0, correction)])
-        left = achieved * length(residual)
+        remaining = achieved * length(residual)
         achieved = max(achieved, EPS * self.conditioning.number)
         if backward:
             noisy, x = narrow(x), without_noise(generator, x, residual, correction, achieved)
-            left += length(generator.apply(noisy - narrow(x)))
+            remaining += length(generator.apply(noisy - narrow(x)))
         elif wide:
-            left += EPS**2 * length(generator.magnitudes * narrow(x))
-            left += 0.0 if terms is None else EPS**2 * length(terms)
+            remaining += EPS**2 * length(generator.magnitudes * narrow(x))
+            remaining += 0.0 if terms is None else EPS**2 * length(terms)
         excess = head_sum(x, generator.populations) - unit_trace
-        # Chasing the rounding of the trace would unsettle the large entries again.
-        if not backward or abs(float(excess)) > 16 * EPS**2 * generator.trace(abs(narrow(x))):
+        # Correcting a trace error at the level of rounding would disturb the large entries again.
+        if not backward or abs(float(excess)) > _TRACE_ROUNDING * generator.trace(abs(narrow(x))):
             x = combine([(1.0, x), (-excess, x if unit_trace else self._steady[-1].vector)])
-        return Stage(x, correction, achieved, left, backward)
+        return Stage(x, correction, achieved, remaining, backward)
 
     def steady(self, number: int, reduction: float | None = None) -> Stage:
         """Return the steady state after pass `number`. Each pass is done once, and shared."""
@@ -136,20 +157,20 @@ class Drazin:
         """Estimate the norm of the error that is left after pass `number`."""
         step = length(stage.correction)
         if number < self.first_wide:
-            return step + self._magnified(EPS, stage)
-        hidden = length(self.conditioning.response) * stage.residual
-        return min(1.0, 100 * stage.reduction) * step + hidden
+            return step + self._perturbation_bound(EPS, stage)
+        slow_mode_error = length(self.conditioning.response) * stage.residual
+        return min(1.0, _REDUCTION_SAFETY * stage.reduction) * step + slow_mode_error
 
-    def _magnified(self, relative: float, stage: Stage) -> float:
+    def _perturbation_bound(self, relative: float, stage: Stage) -> float:
         """Bound the effect of a relative error in the terms of the equations."""
         terms = length(self.generator.magnitudes * narrow(stage.vector))
         return relative * self.conditioning.inverse_norm * terms
 
-    def is_accurate(self, number: int, stage: Stage, margin: float = 0.01) -> bool:
+    def is_accurate(self, number: int, stage: Stage, margin: float = _RTOL_SHARE) -> bool:
         return number > 0 and self.uncertainty(number, stage) <= self._goal(stage, margin)
 
     def _goal(self, stage: Stage, margin: float) -> float:
-        return max(margin * self.settings.rtol, 10 * EPS) * length(narrow(stage.vector))
+        return max(margin * self.settings.rtol, _MIN_RTOL) * length(narrow(stage.vector))
 
     def state(self, margin: float = 1.0) -> Array:
         """Return the steady state to `margin` times `rtol`, or better."""
@@ -167,7 +188,7 @@ class Drazin:
         generator, rough = self.generator, narrow(b)
         x: Vector | None = None
         scale, trace = length(rough), abs(generator.trace(rough))
-        # A multiple of the steady state has the solution zero, to which nothing is relative.
+        # An absolute tolerance, as the solution is zero if b is a multiple of the steady state.
         tiny = EPS * scale / (float(generator.magnitudes.max()) or 1.0)
         for number in range(PASSES):
             steady, wide = self.steady(number), number >= self.first_wide
@@ -175,15 +196,20 @@ class Drazin:
             terms = abs(rough) + trace * abs(narrow(steady.vector))
             stage = self.improve(number, source, x, self.default_reduction(number), terms)
             x = stage.vector
-            inherited = trace * self.uncertainty(number, steady) + (0.0 if wide else EPS * scale)
-            error = self.uncertainty(number, stage) + self.conditioning.inverse_norm * inherited
+            inherited_error = trace * self.uncertainty(number, steady) + (
+                0.0 if wide else EPS * scale
+            )
+            error = (
+                self.uncertainty(number, stage) + self.conditioning.inverse_norm * inherited_error
+            )
             last = number == PASSES - 1 and self.is_accurate(number, stage)
-            if last or (number and error <= max(self._goal(stage, 0.01), tiny)):
-                error += self._magnified(stage.backward, stage)
+            if last or (number and error <= max(self._goal(stage, _RTOL_SHARE), tiny)):
+                error += self._perturbation_bound(stage.backward, stage)
                 return narrow(x), error + self.leak * (length(narrow(x)) + scale / generator.rate)
         raise self.linear.unrefinable("Drazin inverse")
 
     def decaying_part(self, b: Array) -> Array:
+        """Return b minus its projection on the steady states."""
         return narrow(self._decaying(b, self.state()))
 
     def require_unique(self, what: str) -> None:

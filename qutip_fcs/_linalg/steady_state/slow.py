@@ -24,22 +24,24 @@ from qutip_fcs._linalg.solvers.linear import LinearSolver
 from qutip_fcs._support.arrays import EPS, Array
 
 from .drazin import Drazin
-from .uniqueness import examine, too_slow
+from .uniqueness import check_uniqueness, too_slow
 
 #: A slower mode leaves too few of the 32 digits. Rounding breaks a symmetry only at about 1e-32.
 SLOWEST = 1e-20
 # Makes the generator regular. It is far below the slowest mode, and far above the rounding.
 _SHIFT = 1e-28
 # A matrix with more entries is not worth assembling, as its LU would take too long.
-_MOST_ENTRIES = 1e7
+_MAX_ENTRIES = 1e7
 
 
 class _WideInverse:
+    """Solves with the slightly shifted generator, and projects out the steady state."""
+
     method, exact, patience = "direct", True, 30
     description = "banded LU in double-double precision"
 
     def __init__(self, generator: Generator) -> None:
-        if generator.entries > _MOST_ENTRIES:
+        if generator.entries > _MAX_ENTRIES:
             raise Unsuitable("an LU in double-double precision would take too long")
         self._populations = generator.populations
         self._factors = WideLU(generator, _SHIFT * generator.mean_magnitude)
@@ -66,11 +68,13 @@ class _WideInverse:
 
 
 class _WideSolver(LinearSolver):
+    """A linear solver whose only inverse is the double-double LU."""
+
     def _build_next(self) -> None:
         inverse = _WideInverse(self.generator)
         self._current = Candidate("direct", "a mode too slow for double precision", lambda: inverse)
         self._record.factorizations += 1
-        self._adopt(inverse, exact=True)
+        self._use(inverse, exact=True)
         self.gauge = narrow(inverse.steady)
 
 
@@ -78,7 +82,7 @@ class SlowDrazin(Drazin):
     """Raises `Degenerate` as its base does, or `Unsuitable` if the generator is too large."""
 
     # A residual in double precision would be mostly rounding, which the slow mode magnifies.
-    _tries_double = False
+    _double_precision_pass = False
 
     def _prepare(self, guess: Array | None) -> Array:
         settings = replace(self.settings, preconditioner=None)
@@ -86,7 +90,7 @@ class SlowDrazin(Drazin):
             self.linear = _WideSolver(self.generator, settings, 0.0, self.record)
         except Singular:
             raise too_slow(SLOWEST) from None
-        self.conditioning = examine(self.linear, SLOWEST)
+        self.conditioning = check_uniqueness(self.linear, SLOWEST)
         return self.linear.gauge
 
     def _correction(self, residual: Array, reduction: float) -> tuple[Array, float]:

@@ -1,8 +1,8 @@
 """Tests that a generator has a single steady state, and measures its slowest mode.
 
-With a second steady state, the generator misses a direction among the traceless vectors, and a
-random right-hand side has a part along it that no solver can remove. This holds for every back
-end, and whether or not the sparsity pattern shows the symmetry.
+With a second steady state, the range of the generator lacks a direction among the traceless
+vectors. A random right-hand side has a component along it, so the solve fails or its solution is
+huge. This holds for every back end, whether or not the sparsity pattern shows the symmetry.
 """
 
 import math
@@ -17,8 +17,18 @@ from qutip_fcs._support.arrays import Array
 #: Double precision cannot resolve a decay below this fraction of the rates that act on the mode.
 SLOWEST = 1e-13
 # About the chance that a random vector hides a second steady state from an iterative solver.
-_MISS = 1e-4
-_SLOW_MODES = 6
+_MISS_PROBABILITY = 1e-4
+# The most slow modes to deflate before trying a stronger inverse: half of what GMRES recycles.
+_MAX_SLOW_MODES = 6
+# The search for a slow mode solves to this tolerance, and a smaller remainder is solver error.
+_SEARCH_RTOL, _SEARCH_NOISE = 1e-6, 1e-7
+# It goes on while the relative decay rate falls by this factor, and accepts a mode below this one.
+# Both were chosen by trial.
+_SEARCH_GAIN, _SLOW_DECAY = 0.01, 1e-4
+# Below this relative decay rate, an iterative solver too does a second, rough, inverse iteration.
+_SECOND_SOLVE_DECAY, _SECOND_SOLVE_RTOL = 1e-6, 1e-2
+# Fixed, so that results are reproducible.
+_SEED = 1993
 
 
 class Degenerate(Exception):
@@ -39,7 +49,7 @@ def too_slow(slowest: float, rates: float | None = None) -> Unresolved:
 class Conditioning(NamedTuple):
     #: The norm of the Drazin inverse: about the longest relaxation time.
     inverse_norm: float
-    #: The fastest rate that acts on the slowest mode, over its decay rate.
+    #: The condition number: the fastest rate that acts on the slowest mode, over its decay rate.
     number: float
     #: The absolute values of the solution for a random right-hand side of unit norm.
     response: Array
@@ -52,14 +62,15 @@ def _random_traceless(generator: Generator) -> Array:
 
 
 def _noise(size: int) -> Array:
-    return np.random.default_rng(1993).standard_normal(size)
+    return np.random.default_rng(_SEED).standard_normal(size)
 
 
+# Drawn once, as creating a random generator would slow down small calls.
 _NOISE = _noise(256)
 
 
 def _relative_decay(generator: Generator, mode: Array, image: float, slowest: float) -> float:
-    """Compare the norm of a mode's image with the terms that cancel to give it."""
+    """Return the decay rate of a mode over the rates that act on it; `image` is ‖L mode‖."""
     sizes = generator.magnitudes
     if np.count_nonzero(sizes) < len(sizes):
         if not sizes.any():
@@ -79,41 +90,43 @@ def _slow_mode(linear: LinearSolver, mode: Array) -> Array | None:
     """
     generator, decay = linear.generator, 1.0
     for _ in range(4):
-        solution = linear.attempt(generator.apply(mode), 1e-6)
+        solution = linear.attempt(generator.apply(mode), _SEARCH_RTOL)
         rest = mode - solution.x
         rest -= generator.trace(rest) * generator.uniform
-        if not 1e-7 < norm(rest) < math.inf:
+        if not _SEARCH_NOISE < norm(rest) < math.inf:
             break
         rest /= norm(rest)
         slower = _relative_decay(generator, rest, norm(generator.apply(rest)), SLOWEST)
-        if slower > 0.01 * decay:
+        if slower > _SEARCH_GAIN * decay:
             break
         mode, decay = rest, slower
-    return mode if decay < 1e-4 else None
+    return mode if decay < _SLOW_DECAY else None
 
 
-def examine(linear: LinearSolver, slowest: float = SLOWEST) -> Conditioning:
+def check_uniqueness(linear: LinearSolver, slowest: float = SLOWEST) -> Conditioning:
     """Raise `Degenerate`, or return the conditioning of the generator."""
     generator = linear.generator
     if generator.size == 1:
         return Conditioning(0.0, 1.0, np.zeros(1))
     probe = _random_traceless(generator)
-    found = 0
-    while not (solution := linear.attempt(probe, _MISS / generator.size**0.5)).converged:
-        # A bet on a budget is not worth the search: a later one will make it if need be.
-        mode = None if linear.on_budget else _slow_mode(linear, np.roll(probe, found))
-        if mode is None or found >= _SLOW_MODES:
-            linear.give_up(solution)
-            found = 0
+    deflated = 0
+    while not (
+        solution := linear.attempt(probe, _MISS_PROBABILITY / generator.size**0.5)
+    ).converged:
+        # An inverse on trial is not worth the search; a later inverse will do it if needed.
+        mode = None if linear.trial_steps else _slow_mode(linear, np.roll(probe, deflated))
+        if mode is None or deflated >= _MAX_SLOW_MODES:
+            linear.escalate_after(solution)
+            deflated = 0
         else:
-            linear.remember(mode)
-            found += 1
+            linear.deflate(mode)
+            deflated += 1
     with np.errstate(all="ignore"):
         first = inverse_norm = norm(solution.x)
         decay = _relative_decay(generator, solution.x, 1.0, slowest)
         # The probe has only a small part along the slowest mode, but its solution has a large one.
-        if linear.exact or decay < 1e-6:
-            mode = linear.solve(solution.x / first, 1e-2).x
+        if linear.exact or decay < _SECOND_SOLVE_DECAY:
+            mode = linear.solve(solution.x / first, _SECOND_SOLVE_RTOL).x
             inverse_norm = max(first, norm(mode))
             decay = min(decay, _relative_decay(generator, mode, 1.0, slowest))
     return Conditioning(inverse_norm, 1 / decay, np.abs(solution.x))

@@ -1,4 +1,4 @@
-"""What the graph of a sum of operators says about its leading eigenvalue."""
+"""Properties of the transition graph of a sum of operators: its classes and its cycles."""
 
 from collections.abc import Sequence
 

@@ -1,11 +1,12 @@
-"""The leading eigenvalue θ of a tilted generator.
+"""The leading eigenvalue θ of a tilted generator, by inverse iteration with verified shifts.
 
-Following an eigenvector in s can land on the wrong branch at a near-crossing. Instead, shifts that
-are verified to lie above the whole spectrum close in on θ, until inverse iteration converges.
+Following an eigenvector in s can end on the wrong branch at an avoided crossing. Instead, shifts
+that are verified to lie above the whole spectrum approach θ, until inverse iteration converges.
 
 A tilted generator is far from normal. Its states are rescaled so that the left eigenvector has a
-diagonal near 1 (a diagonal Doob transform), which cures ladders, chains and rings. What is left,
-the interference in a coherent state, is met with a factorisation in double-double precision.
+diagonal near 1 (a diagonal Doob transform), which makes ladders, chains and rings well conditioned.
+That does not help with the interference in a coherent state, for which the factorisation is done in
+double-double precision. The factors of the search were chosen by trial.
 """
 
 import math
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qutip_fcs._linalg.backends.choice import is_sparse
 from qutip_fcs._linalg.backends.direct import widest_front
 from qutip_fcs._linalg.backends.protocol import Inverse, Settings, Unsuitable
 from qutip_fcs._linalg.operators.derived import Combination
@@ -25,12 +27,12 @@ from qutip_fcs._support.errors import ConvergenceError
 
 from .cycles import communicating_classes
 from .inverse_iteration import Eigenpair, iterate
-from .shifted import Effort, Shifted, Side, Unsolved
+from .shifted import Effort, Shifted, ShiftTest, Unsolved
 
 #: Norms are sums of squares, so a larger eigenvalue would overflow.
 LARGEST = 1e140
-# In a row, with no change of the scaling; and in all, which a chain of a million sites may need.
-_MOST_SHIFTS, _MOST_IN_ALL = 100, 20_000
+# The most shifts with one scaling, and in total. A chain of a million sites needs many scalings.
+_MAX_SHIFTS, _MAX_TOTAL_SHIFTS = 100, 20_000
 # Up to this width of the graph, a sparse LU costs no more than the iterative solves at one shift.
 _NARROW = 128
 # A left eigenvector whose diagonal spans fewer binary digits than this needs no rescaling.
@@ -38,15 +40,32 @@ _SPREAD = 12
 # An estimate that the last iteration moved by less than this share of its distance has settled.
 _SETTLED = 0.12
 # Once rounding alone is this share of the rates, no nearer shift will give a result.
-_HOPELESS = 1e-4
-# The vectors must be good to well within the shift's distance, so that stays above their rounding.
+_MAX_ROUNDING = 1e-4
+# The goal is at least this many roundings: the vectors must be accurate to well within the distance
+# to the shift.
 _NEAR_ROUNDING = 200
-# On a chain of N sites the estimate can rest, to 1/N, on a plateau that is no eigenvalue.
-_LOOSEST = 1e-9
-# Once l r cancels by this factor, it is precision that a stalled solver lacks, not patience.
+# A looser tolerance is unsafe: on a chain of N sites the estimate can stay, to within 1/N, on a
+# plateau that is no eigenvalue.
+_MAX_RTOL = 1e-9
+# If l r cancels by this factor, a stalled solver needs more precision, not another back end.
 _INTERFERENCE = 1e4
 # A preconditioner is damped by about this share of the typical rate, so it serves shifts as near.
 _REUSE = 0.05
+# B is raised by this share of the rounding of L† Q, so that it is not lost in that rounding.
+_DIAGONAL_BOOST = 0.01
+# A shift can be told from θ at this many rounding errors.
+_RESOLUTION = 30
+# The smallest relative error to aim at.
+_MIN_RTOL = 100 * EPS
+# The smallest factor on the distance to θ in one step. An iterative solver slows down near θ.
+_EXACT_APPROACH, _ITERATIVE_APPROACH = 1e-6, 1e-2
+# A failed shift within this share of the distance from a verified one leaves no room to retry.
+_STUCK = 1e-2
+# While θ is not bracketed, the distance of the shift grows by this factor.
+_EXPANSION = 8
+# A rising estimate may be this many of its last changes below θ. The next shift is at most this
+# share of the last one's distance above it.
+_CHANGE_SAFETY, _MAX_DISTANCE_SHARE = 10, 0.9
 
 
 class Start(NamedTuple):
@@ -75,7 +94,7 @@ def for_eigenvalues(base: Generator, settings: Settings) -> Settings:
 
     It resolves an eigenvector over 300 decades at each shift, and an iterative one over ten.
     """
-    sparse = settings.method == "auto" and base.entries <= 13 * base.size
+    sparse = settings.method == "auto" and is_sparse(base)
     narrow = sparse and widest_front(base.matrix()) <= _NARROW
     return replace(settings, method="direct") if narrow else settings
 
@@ -85,15 +104,18 @@ def leading(
 ) -> Leading:
     """Find the leading eigenvalue of a sum of terms on the sector of `base`; aim for `rtol`."""
     with np.errstate(all="ignore"):
-        return _Search(base, terms, settings, start).run(min(rtol, _LOOSEST))
+        return _Search(base, terms, settings, start).run(min(rtol, _MAX_RTOL))
 
 
-def _doubt(found: Leading) -> float:
+def _trusted_error(found: Leading) -> float:
     return found.error if found.pair.is_isolated else math.inf
 
 
 class _Search:
-    """The shift lies between `_below` and `_above`, which are verified, and above `_unsolved`."""
+    """Brackets θ between the verified shifts `_below` and `_above`, and narrows the bracket.
+
+    `_unsolved` is the latest shift at which the solver failed; the next shifts stay above it.
+    """
 
     def __init__(self, base: Generator, terms: Terms, settings: Settings, start: Start) -> None:
         self._base, self._terms, self._settings = base, terms, settings
@@ -116,12 +138,12 @@ class _Search:
         np.maximum.at(tops, self._classes, profile)
         return np.asarray(profile - tops[self._classes])
 
-    def _profile(self, side: Side) -> Array:
-        diagonal = side.observable.high[: self._base.populations]
+    def _profile(self, test: ShiftTest) -> Array:
+        diagonal = test.observable.high[: self._base.populations]
         return self._within_classes(np.log2(diagonal) - 2 * self._scaling.exponents)
 
     def _rescale(self, profile: Array) -> bool:
-        """Take over a profile, if it is usable and differs from the one in use."""
+        """Rescale by a profile, if it is finite and differs enough; return whether it did."""
         change = self._within_classes(profile + 2 * self._scaling.exponents)
         if not (np.isfinite(change).all() and change.min() < -_SPREAD):
             return False
@@ -131,7 +153,7 @@ class _Search:
         self._unsolved = -math.inf
         return True
 
-    def _test(self, shift: float) -> tuple[Shifted, Side]:
+    def _test(self, shift: float) -> tuple[Shifted, ShiftTest]:
         if abs(shift) > LARGEST:
             raise OverflowError
         if self._generator is None:
@@ -141,98 +163,113 @@ class _Search:
         inverse = inverse if abs(shift - built_at) <= _REUSE * generator.rate else None
         shifted = Shifted(generator, self._settings, shift, self._effort, inverse)
         self._exact = shifted.preconditioner is None
-        # Q is about 1 over the distance to θ, and B must show through the rounding of L† Q.
+        # Q is about 1 over the distance to θ.
         distance = abs(shift - self._estimate) or 1.0
-        diagonal = 1 + 0.01 * EPS * generator.magnitudes[: generator.populations] / distance
-        side = shifted.side(diagonal)
+        diagonal = (
+            1 + _DIAGONAL_BOOST * EPS * generator.magnitudes[: generator.populations] / distance
+        )
+        test = shifted.test(diagonal)
         if shifted.preconditioner is not inverse:
             self._inverse = shifted.preconditioner, shift
-        return shifted, side
+        return shifted, test
 
-    def _try_harder(self) -> bool:
+    def _escalate(self) -> bool:
         if self._effort is Effort.WIDE or self._too_large:
             return False
-        patient = self._effort is Effort.QUICK and not (self._exact or self._interferes)
-        self._effort = Effort.PATIENT if patient else Effort.WIDE
+        other_backends = self._effort is Effort.FIRST_BACKEND and not (
+            self._exact or self._interferes
+        )
+        self._effort = Effort.ALL_BACKENDS if other_backends else Effort.WIDE
         self._unsolved = -math.inf
         return True
 
     def _raise_shift(self) -> None:
-        """Go towards the lowest verified shift: by halving, or the logarithm of the distance."""
+        """Move towards the lowest verified shift, by bisecting the distance or its logarithm."""
         near, far = self._shift - self._estimate, self._above - self._estimate
         if near <= 0:
             shift = (self._shift + self._above) / 2
         else:
-            shift = self._estimate + (near**0.5 * far**0.5 if far < math.inf else 8 * near)
+            shift = self._estimate + (near**0.5 * far**0.5 if far < math.inf else _EXPANSION * near)
         self._shift, self._stride = max(shift, math.nextafter(self._shift, math.inf)), 0.0
 
     def _resolution(self, pair: Eigenpair) -> float:
         """Return how near to θ the solver can tell a shift from it."""
         precision = EPS**2 if self._effort is Effort.WIDE else EPS
-        return 30 * (precision * pair.magnitude * pair.cancellation + EPS * abs(pair.value))
+        return _RESOLUTION * (
+            precision * pair.magnitude * pair.cancellation + EPS * abs(pair.value)
+        )
 
     def _can_approach(self, pair: Eigenpair) -> bool:
         return self._above - max(pair.value, self._below) > 2 * self._resolution(pair)
 
     def _lower_shift(self, pair: Eigenpair, goal: float) -> None:
+        """Choose a shift nearer to the latest estimate of θ."""
         floor, above = max(self._below, self._unsolved), self._above
         self._estimate = min(max(pair.value, self._below), math.nextafter(above, -math.inf))
         far = above - self._estimate
-        if pair.drift < -_SETTLED * far:
+        if pair.last_change < -_SETTLED * far:
             # Far from normal, the estimate stays just under the shift, however far off θ is.
             self._stride = min(max(far, 2 * self._stride), (above - floor) / 2)
             self._shift = above - self._stride
         else:
-            # An iterative solver slows down near θ, so it approaches by smaller steps.
-            least = max((1e-6 if self._exact else 1e-2) * far, self._resolution(pair), goal / 2)
-            doubt = max(10 * pair.drift, -pair.drift)
-            wanted = far / 2 if pair.value < floor else min(doubt, far / 3)
-            self._shift, self._stride = self._estimate + min(max(wanted, least), 0.9 * far), 0.0
+            least = max(
+                (_EXACT_APPROACH if self._exact else _ITERATIVE_APPROACH) * far,
+                self._resolution(pair),
+                goal / 2,
+            )
+            uncertainty = max(_CHANGE_SAFETY * pair.last_change, -pair.last_change)
+            distance = far / 2 if pair.value < floor else min(uncertainty, far / 3)
+            self._shift, self._stride = (
+                self._estimate + min(max(distance, least), _MAX_DISTANCE_SHARE * far),
+                0.0,
+            )
 
     def _step(self, rtol: float) -> Leading | None:
         """Test the shift. Iterate if it is above θ, and otherwise choose another."""
         try:
-            shifted, side = self._test(self._shift)
-            if side.above:
+            shifted, test = self._test(self._shift)
+            if test.above:
                 self._above = self._shift
-                pair = iterate(shifted, side.observable, self._classes[self._states[0]], rtol)
-                return Leading(pair, self._scaling, pair.error, self._profile(side))
-            if side.above is None and self._rescale(self._profile(side)):
+                pair = iterate(shifted, test.observable, self._classes[self._states[0]], rtol)
+                return Leading(pair, self._scaling, pair.error, self._profile(test))
+            if test.above is None and self._rescale(self._profile(test)):
                 return None
         except Unsuitable:
-            self._effort, self._too_large = Effort.PATIENT, True
+            self._effort, self._too_large = Effort.ALL_BACKENDS, True
             return None
         except Unsolved:
-            side = None
-        if side and side.above is False:
+            test = None
+        if test and test.above is False:
             self._below = self._shift
         else:
             self._unsolved, self._failures = self._shift, self._failures + 1
-            stuck = self._above - self._shift <= 1e-2 * abs(self._above - self._estimate) < math.inf
+            stuck = (
+                self._above - self._shift <= _STUCK * abs(self._above - self._estimate) < math.inf
+            )
             if stuck or self._failures % 3 == 0:
-                if self._try_harder():
+                if self._escalate():
                     return None
                 if stuck or self._isolated:
                     raise Unsolved
         self._raise_shift()
         return None
 
-    def _go_on(self, found: Leading, rtol: float) -> bool:
+    def _prepare_next(self, found: Leading, rtol: float) -> bool:
         """Prepare the next shift, unless the result is good enough or as good as it can get."""
         pair = found.pair
         self._isolated, self._interferes = pair.is_isolated, pair.cancellation > _INTERFERENCE
-        goal = max(max(rtol, 100 * EPS) * abs(pair.value), _NEAR_ROUNDING * pair.rounding)
+        goal = max(max(rtol, _MIN_RTOL) * abs(pair.value), _NEAR_ROUNDING * pair.rounding)
         if pair.is_isolated and pair.error <= goal:
             return False
-        if pair.rounding > _HOPELESS * pair.magnitude:
+        if pair.rounding > _MAX_ROUNDING * pair.magnitude:
             return False
         if self._rescale(found.profile):
             # A long chain takes many rescalings, and each is progress.
             self._failures, self._shifts = 0, self._shifts if pair.is_isolated else 0
-        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= pair.least_bound:
-            # It is zero, to which no error is relative.
+        elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= pair.bound_rounding:
+            # θ is zero within rounding, so no relative tolerance can be met.
             return False
-        elif not (self._can_approach(pair) or self._try_harder()):
+        elif not (self._can_approach(pair) or self._escalate()):
             return False
         self._lower_shift(pair, goal)
         return True
@@ -240,15 +277,15 @@ class _Search:
     def run(self, rtol: float) -> Leading:
         best = None
         with suppress(Unsolved):
-            for _ in range(_MOST_IN_ALL):
+            for _ in range(_MAX_TOTAL_SHIFTS):
                 self._shifts += 1
-                if self._shifts > _MOST_SHIFTS:
+                if self._shifts > _MAX_SHIFTS:
                     break
                 if (found := self._step(rtol)) is None:
                     continue
-                if best is None or _doubt(found) <= _doubt(best):
+                if best is None or _trusted_error(found) <= _trusted_error(best):
                     best = found
-                if not self._go_on(found, rtol):
+                if not self._prepare_next(found, rtol):
                     break
         if best is None:
             raise ConvergenceError(
@@ -264,5 +301,5 @@ class _Search:
             with suppress(Unsolved, Unsuitable):
                 if self._test(shift)[1].above is False:
                     self._below = shift
-            step *= 8
+            step *= _EXPANSION
         return max(self._above - pair.value, pair.value - max(self._below, lowest))

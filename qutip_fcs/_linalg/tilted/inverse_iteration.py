@@ -17,18 +17,31 @@ from qutip_fcs._support.arrays import EPS, Array
 
 from .shifted import Shifted, Unsolved
 
-# An iteration that gains less than this is slower than a factorisation at a nearer shift.
-_WORTHWHILE = 0.2
-_MOST_STEPS = 60
-# What an iterative solver is asked to gain in each step.
-_STEP_RTOL = 1e-4
+# If a step leaves more than this share of the bound, a factorisation at a nearer shift is faster.
+_STALLED = 0.2
+# At that rate, these steps cover all the digits of double-double precision.
+_MAX_STEPS = 60
+# The tolerance of each step's iterative solve. Cancellation in l r lowers it, to the second.
+_STEP_RTOL, _MIN_STEP_RTOL = 1e-4, 1e-12
 # The left vector's error enters θ only at second order.
 _LEFT_RTOL = 1e-6
-# Every class starts with a fair weight, and that of the leading one grows.
-_FADED = 1e-20
+# A class of states with this relative weight is dropped. All start with comparable weights, and
+# that of the leading class grows.
+_NEGLIGIBLE_CLASS = 1e-20
+# The first right vector is solved for to this share of each population of its source.
+_START_RTOL = 0.03
+# First-order bounds are trusted below this share of the distance to the shift. Chosen by trial.
+_ISOLATED = 1e-2
+# A value is stationary if it moves by at most so many roundings, and those are below this share of
+# the distance to the shift.
+_STATIONARY_ROUNDINGS, _STATIONARY_SHARE = 5, 0.1
+# A smaller l r has lost its low part to underflow.
+_MIN_OVERLAP = 1e-290
 
 
 class Eigenpair(NamedTuple):
+    """An estimate of the leading eigenvalue, with its left and right vectors l and r."""
+
     quotient: Fraction
     left: Wide
     right: Wide
@@ -37,16 +50,17 @@ class Eigenpair(NamedTuple):
     right_bound: float
     left_bound: float
     #: The rounding of either bound.
-    least_bound: float
+    bound_rounding: float
     #: The size of the terms that cancel in `value`, and the factor by which l r itself cancels.
     magnitude: float
     cancellation: float
     #: How far the shift is above `value`.
     distance: float
-    #: Another eigenvalue up to the shift has at least 1 over this weight in the two vectors.
-    dilution: float
+    #: Multiplies the bound. Any other eigenvalue below the shift has at least 1 over this weight in
+    #: the two vectors.
+    error_factor: float
     #: What the last step added to `value`.
-    drift: float
+    last_change: float
 
     @property
     def value(self) -> float:
@@ -59,16 +73,23 @@ class Eigenpair(NamedTuple):
     @property
     def is_stationary(self) -> bool:
         """Whether `value` moves by rounding alone. Past a condition of 1e16, no bound shows it."""
-        return abs(self.drift) <= 5 * self.rounding <= 0.1 * self.distance
+        return (
+            abs(self.last_change)
+            <= _STATIONARY_ROUNDINGS * self.rounding
+            <= _STATIONARY_SHARE * self.distance
+        )
 
     @property
     def is_isolated(self) -> bool:
         """Whether the vectors are near enough to eigenvectors for `error` to hold."""
-        return max(self.left_bound, self.right_bound) <= 1e-2 * self.distance or self.is_stationary
+        return (
+            max(self.left_bound, self.right_bound) <= _ISOLATED * self.distance
+            or self.is_stationary
+        )
 
     @property
     def error(self) -> float:
-        return min(self.dilution * self.right_bound, self.distance) + self.rounding
+        return min(self.error_factor * self.right_bound, self.distance) + self.rounding
 
     def expectation(self, operator: Operator) -> Scalar:
         """Return the first-order change of the eigenvalue when `operator` is added."""
@@ -80,7 +101,7 @@ def _normalised(x: Wide) -> Wide:
 
 
 def _bound(weights: Array, x: Array, residual: Array) -> float:
-    """Weigh a residual. Its part along `x` only shifts the eigenvalue, and is not magnified."""
+    """Bound a residual's effect. Its part along `x` shifts the eigenvalue, and is not magnified."""
     along = float((weights * np.sign(x)) @ residual / (weights @ abs(x)))
     return abs(along) + float(weights @ abs(residual - along * x))
 
@@ -92,18 +113,20 @@ def _largest_entries(generator: Generator, sizes: Array) -> Array:
     return np.asarray(np.maximum(sizes, roots[first] * roots[second] * (1 + (first != second))))
 
 
-def _assessed(
+def _rayleigh_estimate(
     shifted: Shifted, vectors: list[Wide], classes: Array, previous: Fraction
 ) -> tuple[Eigenpair, list[Wide]]:
     """Return the estimate from a left and a right vector, and their residuals."""
     generator, (left, right) = shifted.generator, map(_normalised, vectors)
     if classes.any():
         weights = np.bincount(classes, abs(left.high * right.high))
-        kept = 1.0 * (weights >= _FADED * weights.max())[classes]
+        kept = 1.0 * (weights >= _NEGLIGIBLE_CLASS * weights.max())[classes]
         left, right = widen(scaled(left, kept)), widen(scaled(right, kept))
     images, overlap = (generator.apply_transposed(left), generator(right)), dot(left, right)
     product = dot(left, widen(images[1]))
-    if not (isinstance(product, Fraction) and isinstance(overlap, Fraction) and overlap > 1e-290):
+    if not (
+        isinstance(product, Fraction) and isinstance(overlap, Fraction) and overlap > _MIN_OVERLAP
+    ):
         raise Unsolved
     value = product / overlap
     left_residual, right_residual = (
@@ -112,55 +135,57 @@ def _assessed(
     )
     l, r, scale, head = abs(left.high), abs(right.high), float(overlap), generator.populations
     # Another positive eigenvector may hide in these, with coherences that cancel in their sum.
-    l_most, r_most = (_largest_entries(generator, x) / scale for x in (l, r))
+    l_bound, r_bound = (_largest_entries(generator, x) / scale for x in (l, r))
     terms = generator.magnitudes + abs(float(value))
     pair = Eigenpair(
         value,
         left,
         right,
         overlap,
-        right_bound=_bound(l_most, right.high, right_residual.high),
-        left_bound=_bound(r_most, left.high, left_residual.high),
-        least_bound=4 * EPS**2 * float((l_most * r + r_most * l) @ terms),
+        right_bound=_bound(l_bound, right.high, right_residual.high),
+        left_bound=_bound(r_bound, left.high, left_residual.high),
+        bound_rounding=4 * EPS**2 * float((l_bound * r + r_bound * l) @ terms),
         magnitude=2 * float((l * r) @ terms / (l @ r)),
         cancellation=float(l @ r) / scale,
         distance=abs(float(Fraction(shifted.shift) - value)),
-        dilution=max(float(l[:head].sum() * r[:head].sum()) / scale, 1.0),
-        drift=float(value - previous),
+        error_factor=max(float(l[:head].sum() * r[:head].sum()) / scale, 1.0),
+        last_change=float(value - previous),
     )
     return pair, [left_residual, right_residual]
 
 
 def iterate(shifted: Shifted, left: Wide, classes: Array, rtol: float) -> Eigenpair:
-    """Iterate from the resolvent's image of the identity, while it pays or until `rtol` is met.
+    """Iterate from the resolvent's image of the identity, until `rtol` is met or progress slows.
 
     `classes` labels the unknowns by the uncoupled part of the generator that they belong to.
     """
     generator = shifted.generator
-    right = shifted.solve(generator.uniform, 0.03 / generator.populations**0.5, transposed=False)
+    right = shifted.solve(
+        generator.uniform, _START_RTOL / generator.populations**0.5, transposed=False
+    )
     # A step with a factorisation costs little, so take all the digits that it gives.
     rtol = rtol if shifted.preconditioner else min(rtol, EPS)
-    pair, residuals = _assessed(shifted, [left, right], classes, Fraction(shifted.shift))
+    pair, residuals = _rayleigh_estimate(shifted, [left, right], classes, Fraction(shifted.shift))
     previous = math.inf
     with suppress(Unsolved):
-        for step in range(_MOST_STEPS):
-            unmet = _unmet(pair, rtol)
-            if not any(unmet) or (step > 1 and max(unmet) > _WORTHWHILE * previous):
+        for step in range(_MAX_STEPS):
+            unmet = _unmet_bounds(pair, rtol)
+            if not any(unmet) or (step > 1 and max(unmet) > _STALLED * previous):
                 break
             previous, vectors = max(unmet), [pair.left, pair.right]
-            accuracy = max(_STEP_RTOL / pair.cancellation, 1e-12)
+            accuracy = max(_STEP_RTOL / pair.cancellation, _MIN_STEP_RTOL)
             for k in np.flatnonzero(unmet):
                 change = shifted.solve(residuals[k], accuracy, transposed=not k)
                 vectors[k] = widen(combine([(1.0, vectors[k]), (1.0, change)]))
-            pair, residuals = _assessed(shifted, vectors, classes, pair.quotient)
+            pair, residuals = _rayleigh_estimate(shifted, vectors, classes, pair.quotient)
     return pair
 
 
-def _unmet(pair: Eigenpair, rtol: float) -> list[float]:
+def _unmet_bounds(pair: Eigenpair, rtol: float) -> list[float]:
     """Return the left and the right bound, or 0 for one that is small enough."""
     goal = rtol * abs(pair.value)
     # Near s = 0, the sensitivity of θ to the input lies in how l differs from the trace.
     left_rtol = min(_LEFT_RTOL, goal / (EPS * pair.magnitude) if goal else 1.0)
-    goals = left_rtol * pair.distance, goal if pair.distance <= goal else goal / pair.dilution
+    goals = left_rtol * pair.distance, goal if pair.distance <= goal else goal / pair.error_factor
     bounds = pair.left_bound, pair.right_bound
-    return [b * (b > max(g, pair.least_bound)) for b, g in zip(bounds, goals, strict=True)]
+    return [b * (b > max(g, pair.bound_rounding)) for b, g in zip(bounds, goals, strict=True)]

@@ -21,22 +21,27 @@ from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ConvergenceError
 
 # B need not be met closely: a residual below this share of it leaves it positive definite.
-_RESIDUAL = 0.7
-_PASSES = 10
+_MAX_RESIDUAL = 0.7
+# The most passes of refinement, and the share of the last residual above which they stall.
+_MAX_PASSES, _STALLED = 10, 0.3
 # In double precision, an eigenvalue of Q below this share of the largest has no certain sign.
 _UNCERTAIN_SIGN = 1e3 * EPS
+# A solve aims at this share of the allowed residual, but no lower than GMRES reliably reaches.
+_RTOL_SHARE, _MIN_RTOL = 0.03, 1e-10
 
 
 class Effort(Enum):
-    #: The first choice of back end alone. Inside the spectrum no preconditioner works.
-    QUICK = auto()
+    """Which solvers to use at a shift, from the cheapest to the most robust."""
+
+    #: Only the first choice of back end, as no preconditioner works inside the spectrum.
+    FIRST_BACKEND = auto()
     #: Every back end, until one converges.
-    PATIENT = auto()
+    ALL_BACKENDS = auto()
     #: A factorisation in double-double precision.
     WIDE = auto()
 
 
-class Side(NamedTuple):
+class ShiftTest(NamedTuple):
     #: Whether the shift is above θ, or None if the solve was too poor to say.
     above: bool | None
     #: The Q of the test, as a row vector.
@@ -68,7 +73,7 @@ class Shifted:
                 self._solver = LinearSolver(generator, settings, shift or NO_SHIFT, Record())
         except (Singular, ConvergenceError) as error:
             raise Unsolved from error
-        self._borrowed = inverse
+        self._given_inverse = inverse
 
     @property
     def preconditioner(self) -> Inverse | None:
@@ -91,29 +96,29 @@ class Shifted:
 
     def _in_double(self, solver: LinearSolver, b: Array, rtol: float, transposed: bool) -> Array:
         while not (solution := solver.attempt(b, rtol, transposed=transposed)).converged:
-            if self._effort is Effort.QUICK and solver.inverse is not self._borrowed:
+            if self._effort is Effort.FIRST_BACKEND and solver.inverse is not self._given_inverse:
                 raise Unsolved
-            solver.give_up(solution)
+            solver.escalate_after(solution)
         return solution.x
 
-    def side(self, diagonal: Array) -> Side:
+    def test(self, diagonal: Array) -> ShiftTest:
         """Test the shift with the B that has this diagonal, of entries from 1 up."""
         generator, b = self.generator, Wide.zeros(self.generator.size)
         b.high[: generator.populations] = diagonal
         first, second = (np.sqrt(diagonal)[states] for states in generator.states_of_unknowns())
-        rtol = max(0.03 * _RESIDUAL / norm(diagonal), 1e-10)
+        rtol = max(_RTOL_SHARE * _MAX_RESIDUAL / norm(diagonal), _MIN_RTOL)
         q, residual, previous = Wide.zeros(generator.size), b, np.inf
-        for _ in range(_PASSES):
+        for _ in range(_MAX_PASSES):
             better = widen(combine([(1.0, q), (1.0, self.solve(residual, rtol, transposed=True))]))
             terms = [(1.0, b), (-self.shift, better), (1.0, generator.apply_transposed(better))]
             residual = widen(combine(terms))
             size = norm(residual.high / (first * second))
-            if size <= _RESIDUAL:
-                return Side(_is_positive_definite(generator, better), better)
-            if not size < 0.3 * previous:
-                return Side(None, q if q.high.any() else better)
+            if size <= _MAX_RESIDUAL:
+                return ShiftTest(_is_positive_definite(generator, better), better)
+            if not size < _STALLED * previous:
+                return ShiftTest(None, q if q.high.any() else better)
             q, previous = better, size
-        return Side(None, q)
+        return ShiftTest(None, q)
 
 
 def _is_positive_definite(generator: Generator, row: Wide) -> bool:

@@ -1,8 +1,8 @@
-"""Steps of exp(L t) x in Krylov spaces of L, with a bound on the total error.
+"""Steps of exp(L t) x in Krylov spaces of L (Arnoldi's method), with a bound on the total error.
 
-An approximation solves the equation up to a residual. No evolution increases the trace norm, so the
-integral of the residual bounds the error at all later times (Botchev, Grimm and Hochbruck, 2013).
-Where that is too much, the evolved readout shows how an error fades.
+The approximation solves the equation of motion up to a residual. No evolution increases the trace
+norm, so the integral of the residual bounds the error at all later times (Botchev, Grimm and
+Hochbruck, 2013). Where that bound is too large, the readout is evolved to show how errors decay.
 """
 
 import math
@@ -20,21 +20,24 @@ from qutip_fcs._linalg.solvers.gmres import orthogonalise
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
 
-from .evolution import Curve, Evolution, gain_of, without_trace
+from .evolution import Curve, Evolution, observable_norm, without_trace
 from .squaring import first_step, taylor_terms
 
+# The dimension of each Krylov space, which is also Expokit's default.
 _VECTORS = 30
-# A step covers about this many of the fastest time scale.
+# For cost estimates: a step covers about this many times the fastest time scale.
 _STEP = 10
-# A step is cut into ticks, at most this many, each too short for the residual to change much.
-_TICK, _MOST_TICKS = 0.5, 1024
+# The residual is sampled at substeps, each this long in units of one over the projected norm.
+_SUBSTEP, _MAX_SUBSTEPS = 0.5, 1024
 # A state that keeps more than this share of its norm over a step has stopped decaying.
 _STALLED = 0.9999
-_TERMS = taylor_terms(EPS, _TICK)
+_TERMS = taylor_terms(EPS, _SUBSTEP)
+# The estimated cost of one Krylov vector.
+_SECONDS_FIXED, _SECONDS_PER_ENTRY, _SECONDS_PER_UNKNOWN = 4e-5, 1.2e-9, 1.5e-8
 
 
-class _Walk:
-    """Follows dx/dt = `apply`(x), which never increases `measure`(x)."""
+class _Stepper:
+    """Integrates dx/dt = `apply`(x), an evolution that never increases the norm `measure`(x)."""
 
     def __init__(
         self,
@@ -48,52 +51,54 @@ class _Walk:
         #: A bound on the measure of the error of x.
         self.error = EPS * measure(x)
 
-    def _space(self) -> tuple[Array, Array, Array]:
-        """Return an orthonormal basis, the map in it, and the part of the last image outside."""
+    def _krylov_space(self) -> tuple[Array, Array, Array]:
+        """Return the Arnoldi basis, the Hessenberg matrix, and the residual vector."""
         size = len(self.x)
         memory.require(8.0 * _VECTORS * size, f"a Krylov basis for {size:,} unknowns")
-        basis, small = np.empty((_VECTORS, size)), np.zeros((_VECTORS, _VECTORS))
+        basis, hessenberg = np.empty((_VECTORS, size)), np.zeros((_VECTORS, _VECTORS))
         rest = self.x / largest(self.x)
         for j in range(_VECTORS):
             if j:
-                small[j, j - 1] = norm(rest)
+                hessenberg[j, j - 1] = norm(rest)
             basis[j] = rest / norm(rest)
-            small[: j + 1, j], rest = orthogonalise(basis[: j + 1], self._apply(basis[j]))
-            if norm(rest) <= EPS * norm(small[: j + 1, j]):
+            hessenberg[: j + 1, j], rest = orthogonalise(basis[: j + 1], self._apply(basis[j]))
+            if norm(rest) <= EPS * norm(hessenberg[: j + 1, j]):
                 break
-        return basis[: j + 1], small[: j + 1, : j + 1], rest
+        return basis[: j + 1], hessenberg[: j + 1, : j + 1], rest
 
     def _rounding(self, x: Array) -> float:
-        """Each product rounds the terms that cancel in it."""
+        """Estimate the rounding error of one product with the generator."""
         return EPS * self._measure(self._magnitudes * x)
 
-    def step(self, allowance: float, until: float) -> Callable[[Array, Array], Array]:
-        """Go as far as errors of `allowance` per unit time permit, but not far past `until`.
+    def step(self, error_rate: float, until: float) -> Callable[[Array, Array], Array]:
+        """Take the longest step within `error_rate` per unit time, but not far past `until`.
 
-        Return a function that reads the step, given a readout and times within it.
+        Return a function that evaluates a readout at times within the step.
         """
-        (basis, small, rest), began = self._space(), self.now
-        tick, rounding = first_step(small, _TICK), self._rounding(self.x)
-        leaving, allowance = self._measure(rest), max(allowance, rounding)
-        path, power = np.zeros((1, len(small))), la.expm(tick * small).T
+        (basis, hessenberg, rest), began = self._krylov_space(), self.now
+        substep, rounding = first_step(hessenberg, _SUBSTEP), self._rounding(self.x)
+        residual_norm, error_rate = self._measure(rest), max(error_rate, rounding)
+        path, power = np.zeros((1, len(hessenberg))), la.expm(substep * hessenberg).T
         path[0, 0] = basis[0] @ self.x
-        longest = int(min((until - began) / tick + 1, _MOST_TICKS))
+        longest = int(min((until - began) / substep + 1, _MAX_SUBSTEPS))
         while True:
             path, power = np.vstack([path, path @ power]), power @ power
-            residuals = leaving * abs(path[:, -1])
+            residuals = residual_norm * abs(path[:, -1])
             means = np.maximum(residuals[1:], residuals[:-1]).cumsum() / np.arange(1, len(path))
-            if not means[-1] <= allowance or len(means) >= longest:
+            if not means[-1] <= error_rate or len(means) >= longest:
                 break
-        ticks = max(min(int(np.argmin(np.append(means <= allowance, False))), longest), 1)
-        self.error += math.sqrt(len(small) + ticks) * EPS * self._measure(self.x)
-        self.x, self.now = path[ticks] @ basis, began + ticks * tick
-        self.error += ticks * tick * (means[ticks - 1] + max(rounding, self._rounding(self.x)))
+        substeps = max(min(int(np.argmin(np.append(means <= error_rate, False))), longest), 1)
+        self.error += math.sqrt(len(hessenberg) + substeps) * EPS * self._measure(self.x)
+        self.x, self.now = path[substeps] @ basis, began + substeps * substep
+        self.error += (
+            substeps * substep * (means[substeps - 1] + max(rounding, self._rounding(self.x)))
+        )
 
         def read(readout: Array, times: Array) -> Array:
             series = [basis @ readout]
             for k in range(1, _TERMS):
-                series.append(series[-1] @ small * (tick / k))
-            fractions, whole = np.modf((times - began) / tick)
+                series.append(series[-1] @ hessenberg * (substep / k))
+            fractions, whole = np.modf((times - began) / substep)
             rows = np.vander(fractions, _TERMS, increasing=True) @ series
             return np.asarray((rows * path[whole.astype(int)]).sum(axis=1))
 
@@ -106,20 +111,24 @@ class Arnoldi:
     def __init__(self, evolution: Evolution, settings: Settings) -> None:
         self._evolution, self._settings, generator = evolution, settings, evolution.generator
         x, magnitudes = narrow(evolution.decaying), generator.magnitudes
-        self._walk = _Walk(generator.apply, evolution.most, magnitudes, x)
-        self._walk.error += evolution.inherited
-        self._seconds = _VECTORS * (4e-5 + 1.2e-9 * generator.entries + 1.5e-8 * generator.size)
+        self._stepper = _Stepper(generator.apply, evolution.output_bound, magnitudes, x)
+        self._stepper.error += evolution.inherited_error
+        self._seconds = _VECTORS * (
+            _SECONDS_FIXED
+            + _SECONDS_PER_ENTRY * generator.entries
+            + _SECONDS_PER_UNKNOWN * generator.size
+        )
         #: The end of each step, and the error by then.
-        self._history = [(0.0, self._walk.error)]
+        self._history = [(0.0, self._stepper.error)]
 
     @property
     def now(self) -> float:
-        return self._walk.now
+        return self._stepper.now
 
     @property
     def error(self) -> float:
-        """A bound on the error of every later reading."""
-        return self._walk.error
+        """A bound on the error of every later value."""
+        return self._stepper.error
 
     def seconds_until(self, time: float) -> float:
         """Estimate the cost of going on to `time`."""
@@ -131,56 +140,68 @@ class Arnoldi:
 
     def remainder(self) -> Evolution:
         """Return the evolution from `now` on."""
-        evolution, x = self._evolution, widen(self._walk.x)
-        generator, blur = evolution.generator, self.error / evolution.gain
+        evolution, x = self._evolution, widen(self._stepper.x)
+        generator, error_bound = evolution.generator, self.error / evolution.readout_norm
         if not evolution.absorbing:
             # The trace that rounding gave it would never decay.
-            blur += abs(generator.trace(x.high))
+            error_bound += abs(generator.trace(x.high))
             x = widen(without_trace(generator, x, generator.uniform))
-        return replace(evolution, start=x, decaying=x, doubt=np.zeros_like(x.high), blur=blur)
+        return replace(
+            evolution,
+            start=x,
+            decaying=x,
+            error_sample=np.zeros_like(x.high),
+            error_bound=error_bound,
+        )
 
     def advance(self, times: Array, until: float) -> Curve:
-        """Read the sorted times from `now` on, stopping once `until` is passed."""
-        evolution, walk, curve = self._evolution, self._walk, Curve.unknown(len(times))
-        done, until = int(times.searchsorted(walk.now)), min(until, times[-1])
-        left = math.inf
+        """Evaluate at the sorted times from `now` on, stopping once `until` is passed."""
+        evolution, stepper, curve = self._evolution, self._stepper, Curve.unknown(len(times))
+        done, until = int(times.searchsorted(stepper.now)), min(until, times[-1])
+        remainder = math.inf
         while done < len(times):
-            before, left = left, evolution.most(walk.x)
-            # What no longer falls, and is within the error, is the rounding of the trace.
-            if left <= evolution.goal or _STALLED * before <= left <= walk.error:
-                curve.errors[done:] = walk.error + left
+            before, remainder = remainder, evolution.output_bound(stepper.x)
+            # A remainder within the error that no longer decays is the rounding of the trace.
+            if remainder <= evolution.goal or _STALLED * before <= remainder <= stepper.error:
+                curve.errors[done:] = stepper.error + remainder
                 break
-            if walk.now > until:
+            if stepper.now > until:
                 break
-            read = walk.step(evolution.goal / until, until)
-            self._history.append((walk.now, walk.error))
-            if (end := int(times.searchsorted(walk.now))) > done:
+            read = stepper.step(evolution.goal / until, until)
+            self._history.append((stepper.now, stepper.error))
+            if (end := int(times.searchsorted(stepper.now))) > done:
                 curve.values[done:end] = read(narrow(evolution.readout), times[done:end])
-                curve.errors[done:end], done = walk.error, end
-            self._settings.progress("Evolving", min(walk.now / until, 1.0))
+                curve.errors[done:end], done = stepper.error, end
+            self._settings.progress("Evolving", min(stepper.now / until, 1.0))
         values, errors = curve = Curve(curve.values + evolution.limit, curve.errors)
-        if (short := np.isfinite(errors) & (errors > evolution.wanted(curve))).any():
-            errors[short] = np.maximum(errors[short] - self._faded(times[short]), evolution.goal)
+        if (inaccurate := np.isfinite(errors) & (errors > evolution.tolerances(curve))).any():
+            errors[inaccurate] = np.maximum(
+                errors[inaccurate] - self._decayed_error(times[inaccurate]), evolution.goal
+            )
         return Curve(values, errors + EPS * (abs(values) + abs(evolution.limit)))
 
-    def _faded(self, times: Array) -> Array:
-        """Return how much of the error bound has faded by each time.
+    def _decayed_error(self, times: Array) -> Array:
+        """Return how much of the error bound has decayed by each time.
 
-        An error of age τ is read by the readout evolved for τ, whose norm only falls.
+        An error made a time τ earlier enters through the readout evolved for τ, whose norm only
+        falls.
         """
         evolution, generator = self._evolution, self._evolution.generator
-        adjoint = _Walk(
+        adjoint = _Stepper(
             lambda row: narrow(generator.apply_transposed(row)),
-            partial(gain_of, generator),
+            partial(observable_norm, generator),
             generator.magnitudes,
             narrow(evolution.readout),
         )
         ends, errors = np.array([(-math.inf, 0.0), *self._history]).T
         until, enough = min(times[-1], self.now), evolution.goal / self.error
-        faded, share = np.zeros(len(times)), 1.0
+        decayed, share = np.zeros(len(times)), 1.0
         while adjoint.now < until and share > 4 * enough and adjoint.x.any():
-            adjoint.step(evolution.gain * enough / until, until)
-            less = min((gain_of(generator, adjoint.x) + adjoint.error) / evolution.gain, share)
-            faded += (share - less) * errors[ends.searchsorted(times - adjoint.now, "right") - 1]
+            adjoint.step(evolution.readout_norm * enough / until, until)
+            less = min(
+                (observable_norm(generator, adjoint.x) + adjoint.error) / evolution.readout_norm,
+                share,
+            )
+            decayed += (share - less) * errors[ends.searchsorted(times - adjoint.now, "right") - 1]
             share = less
-        return faded
+        return decayed

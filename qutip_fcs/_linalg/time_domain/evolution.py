@@ -1,4 +1,4 @@
-"""What the methods that read exp(L t) x are given, and what they return."""
+"""The problem ``readout @ exp(L t) @ start`` and its result, as all three methods use them."""
 
 import math
 from dataclasses import dataclass
@@ -21,11 +21,11 @@ from qutip_fcs._linalg.precision.wide import (
 from qutip_fcs._support.arrays import Array
 
 # A method aims at this share of the tolerance, which leaves room for the other errors.
-_SHARE = 0.03
+_TOLERANCE_SHARE = 0.03
 
 
 class Curve(NamedTuple):
-    """Readings, and their absolute errors, which are infinite at times that were not reached."""
+    """Values, and their absolute errors, which are infinite at times that were not reached."""
 
     values: Array
     errors: Array
@@ -35,13 +35,13 @@ class Curve(NamedTuple):
         return cls(np.zeros(count), np.full(count, np.inf))
 
 
-def reading(readout: Vector, x: Vector) -> Scalar:
+def inner_product(readout: Vector, x: Vector) -> Scalar:
     """Return the inner product, in the precision of `x`."""
     return dot(widen(readout), x) if isinstance(x, Wide) else float(narrow(readout) @ x)
 
 
 def trace_norm(generator: Generator, x: Array) -> float:
-    """Bound the norm that no evolution of a state increases, by its entries or by its length."""
+    """Bound the trace norm, which no evolution increases, by the 1-norm or by the 2-norm."""
     sizes, singles = abs(x), generator.singles
     scale = largest(x)
     if singles == len(x) or not 0 < scale < math.inf:
@@ -51,14 +51,14 @@ def trace_norm(generator: Generator, x: Array) -> float:
 
 
 def without_trace(generator: Generator, x: Vector, state: Vector) -> Vector:
-    """Take out a multiple of `state`; twice, as what is left may be far below the rounding."""
+    """Remove the trace with a multiple of `state`; twice, as rounding may exceed the remainder."""
     for _ in range(2):
         x = combine([(1.0, x), (-head_sum(x, generator.populations), state)])
     return x
 
 
-def gain_of(generator: Generator, readout: Array) -> float:
-    """Bound the reading of a matrix of trace norm 1: the norm of the observable."""
+def observable_norm(generator: Generator, readout: Array) -> float:
+    """Bound the operator norm of the observable that a row vector stands for (Gershgorin)."""
     own, coherences = readout[: generator.singles], readout[generator.singles :]
     if not coherences.any():
         return largest(own)
@@ -69,52 +69,58 @@ def gain_of(generator: Generator, readout: Array) -> float:
 
 @dataclass(frozen=True)
 class Evolution:
-    """The curve ``readout @ exp(generator t) @ start``, and how well it is wanted."""
+    """The curve ``readout @ exp(generator t) @ start``, and the accuracy that is required."""
 
     generator: Generator
     readout: Vector
-    #: No state with a trace norm of 1 reads more than this.
-    gain: float
+    #: A bound on the operator norm of the readout: its largest value on a state of trace norm 1.
+    readout_norm: float
     start: Vector
-    #: The part of `start` that dies away, and the reading of the rest, which never changes.
+    #: The part of `start` that decays, and the curve's limit at long times, from the rest.
     decaying: Vector
     limit: float
     #: A sample of the error of `start`, and a bound on the trace norm of any further error.
-    doubt: Array
-    blur: float
-    #: Whether the reading is the rate at which the trace falls. If not, the trace is conserved.
+    error_sample: Array
+    error_bound: float
+    #: Whether the curve is the rate at which the trace falls. If not, the trace is conserved.
     absorbing: bool
-    #: An error counts against the size of its value, but at least against `floor`.
+    #: Errors are relative to each value, or to `floor` if that is larger.
     floor: float
     rtol: float
-    #: If true, it counts against the largest value instead.
-    overall: bool
+    #: If true, they are relative to the largest value instead.
+    relative_to_peak: bool
     #: About the least time that `decaying` takes to fall by a factor of e.
     lifetime: float
 
     @property
     def goal(self) -> float:
         """The absolute error to aim at."""
-        return _SHARE * self.rtol * self.floor
+        return _TOLERANCE_SHARE * self.rtol * self.floor
 
     @cached_property
-    def inherited(self) -> float:
+    def inherited_error(self) -> float:
         """A bound on the effect of the error of `start`, at any time."""
-        return self.most(self.doubt) + self.gain * self.blur
+        return self.output_bound(self.error_sample) + self.readout_norm * self.error_bound
 
     @cached_property
     def fastest(self) -> float:
         return float(self.generator.magnitudes.max())
 
-    def most(self, x: Array) -> float:
-        """Bound what `x` can add to the reading, now or at any later time."""
-        return self.gain * trace_norm(self.generator, x)
+    def output_bound(self, x: Array) -> float:
+        """Bound the contribution of `x` to the curve, now and at any later time."""
+        return self.readout_norm * trace_norm(self.generator, x)
 
-    def wanted(self, curve: Curve) -> Array:
-        """Return the errors that are good enough. No method removes what the start brings along."""
-        return np.maximum(self.rtol * self.sizes(curve) / 2, 3 * self.gain * self.blur)
+    def tolerances(self, curve: Curve) -> Array:
+        """Return the acceptable errors. No method can remove the error of the start."""
+        return np.maximum(
+            self.rtol * self.sizes(curve) / 2, 3 * self.readout_norm * self.error_bound
+        )
 
     def sizes(self, curve: Curve) -> Array:
         """Return what each error is measured against."""
-        sure = np.maximum(abs(curve.values) - curve.errors, self.floor)
-        return np.full_like(sure, sure.max(initial=0.0)) if self.overall else np.asarray(sure)
+        lower_bound = np.maximum(abs(curve.values) - curve.errors, self.floor)
+        return (
+            np.full_like(lower_bound, lower_bound.max(initial=0.0))
+            if self.relative_to_peak
+            else np.asarray(lower_bound)
+        )

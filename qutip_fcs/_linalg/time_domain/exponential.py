@@ -1,9 +1,9 @@
-"""Readings of exp(L t) x at many times, each to a stated total error.
+"""The curve u·exp(L t) x at many times, each value to a stated total error.
 
-No one method suits every model. Dense squarings cost the cube of the size, but only the logarithm
-of the time. Arnoldi steps follow the fastest time scale. A rational Krylov space pays for each
-band of frequencies. They are tried in the order of their estimated cost, each on the times that are
-still short of the tolerance.
+No one method suits every model. Scaling and squaring costs the cube of the size, but only the
+logarithm of the time. Arnoldi steps cost in proportion to the time over the fastest time scale. A
+rational Krylov space costs in proportion to the number of frequency bands. The methods are tried in
+the order of their estimated cost, each on the times that still miss the tolerance.
 """
 
 import math
@@ -20,7 +20,7 @@ from qutip_fcs._support.errors import ConvergenceError
 
 from .arnoldi import Arnoldi
 from .dense_evolution import DenseEvolution
-from .evolution import Curve, Evolution, reading
+from .evolution import Curve, Evolution, inner_product
 from .rational import rational_curve, rational_seconds
 
 Method = Callable[[Array], Curve]
@@ -28,31 +28,39 @@ Method = Callable[[Array], Curve]
 # Costs are rough seconds on the machine of the benchmarks; only their ratios matter.
 # Below this cost the dense method goes first, as it keeps the digits of small values.
 _CHEAP = 0.02
-# What may be spent on more digits, and on having any.
-_FOR_DIGITS, _FOR_ANSWER = 300.0, 1e5
-# A product in double-double precision costs this many of the three in double.
-_WIDE = 3
-# Rational Krylov spaces for a few bands of frequencies, and for many.
+# The most that a method may cost to improve a usable result, and to get one at all.
+_BUDGET_FOR_DIGITS, _BUDGET_FOR_ANSWER = 300.0, 1e5
+# One run in double-double precision costs this many times the three runs in double precision.
+_WIDE_COST_RATIO = 3
+# The sizes of the rational Krylov spaces: for a few frequency bands, and for many.
 _VECTORS = (60, 500)
-# Steps through the transient may cost this many of the rational space that follows.
-_TRANSIENT = 5
-# A mode has died after this many of its lifetimes.
+# Arnoldi steps through the transient may cost this many times the rational space that follows.
+_TRANSIENT_COST_RATIO = 5
+# A mode is negligible after this many lifetimes: e^-30 is 1e-13.
 _LIFETIMES = 30
-# A value with a larger relative error than this is no answer.
-_USELESS = 0.01
+# A value with a larger relative error than this is not usable.
+_MAX_RELATIVE_ERROR = 0.01
+# The dense method's cost for each multiplication and each unknown, and its bytes for each entry.
+_DENSE_SECONDS_PER_PRODUCT, _DENSE_SECONDS_PER_UNKNOWN, _DENSE_BYTES = 1e-10, 1e-4, 160.0
+# Oscillations can last far longer than the estimated lifetime. The cost is logarithmic in this.
+_DENSE_LIFETIMES = 1e4
 
 
 def _dense_seconds(evolution: Evolution, times: Array) -> float:
     size = evolution.generator.size
-    if not memory.fits(160.0 * size * (size + len(times))):
+    if not memory.fits(_DENSE_BYTES * size * (size + len(times))):
         return math.inf
-    # Oscillations can outlast the lifetime by far, but only the logarithm counts.
-    span = min(times[-1], 1e4 * evolution.lifetime)
+    span = min(times[-1], _DENSE_LIFETIMES * evolution.lifetime)
     squares = 4 + math.log2(1 + span * evolution.fastest)
-    return 1e-10 * size**2 * (squares + 4) * (size + len(times) / 2) + 1e-4 * size
+    return (
+        _DENSE_SECONDS_PER_PRODUCT * size**2 * (squares + 4) * (size + len(times) / 2)
+        + _DENSE_SECONDS_PER_UNKNOWN * size
+    )
 
 
 class _Plan:
+    """Orders the methods for one evolution, and keeps the Arnoldi steps taken so far."""
+
     def __init__(self, evolution: Evolution, settings: Settings, times: Array) -> None:
         self._evolution, self._settings, self._times = evolution, settings, times
         self._steps = Arnoldi(evolution, settings)
@@ -66,27 +74,27 @@ class _Plan:
             return
         others: list[tuple[float, Method | None]] = [
             (squaring if squaring > _CHEAP else 0.0, dense.in_double),
-            (_WIDE * squaring, dense.in_double_double),
+            (_WIDE_COST_RATIO * squaring, dense.in_double_double),
             *(
                 (rational_seconds(evolution.generator, n), partial(self._rational, n))
                 for n in _VECTORS
             ),
         ]
-        others += [(_FOR_DIGITS, None), (_FOR_ANSWER, None)]
+        others += [(_BUDGET_FOR_DIGITS, None), (_BUDGET_FOR_ANSWER, None)]
         span = min(last, _LIFETIMES * evolution.lifetime)
         for seconds, method in sorted(others, key=lambda other: other[0]):
-            # The lifetime is a guess, so the steps pause when they have cost as much as a rival.
+            # The lifetime is an estimate, so the steps pause once they cost as much as `method`.
             if steps.seconds_until(span) < seconds:
                 yield seconds, partial(steps.advance, until=steps.time_after(seconds))
             if method:
                 yield seconds, method
 
     def _rational(self, vectors: int, times: Array) -> Curve:
-        """Step until the fast modes have died, if that is cheap: each would need a pole."""
+        """First step past the fast modes, if that is cheap, as each would need its own pole."""
         evolution, steps = self._evolution, self._steps
         transient = _LIFETIMES / evolution.generator.rate
         curve = Curve.unknown(len(times))
-        if steps.seconds_until(transient) <= _TRANSIENT * rational_seconds(
+        if steps.seconds_until(transient) <= _TRANSIENT_COST_RATIO * rational_seconds(
             evolution.generator, vectors
         ):
             curve = steps.advance(times, transient)
@@ -110,27 +118,33 @@ def _better(old: Curve, new: Curve) -> Curve:
 
 def _at_start(evolution: Evolution) -> tuple[float, float]:
     value, sizes = (
-        float(reading(evolution.readout, evolution.start)),
+        float(inner_product(evolution.readout, evolution.start)),
         abs(narrow(evolution.readout)),
     )
     precision = EPS**2 if isinstance(evolution.start, Wide) else EPS
-    error = sizes @ (abs(evolution.doubt) + 4 * precision * abs(narrow(evolution.start)))
-    return value, float(error) + evolution.gain * evolution.blur + EPS * abs(value)
+    error = sizes @ (abs(evolution.error_sample) + 4 * precision * abs(narrow(evolution.start)))
+    return value, float(error) + evolution.readout_norm * evolution.error_bound + EPS * abs(value)
 
 
 def evolve(evolution: Evolution, settings: Settings, times: Array) -> Curve:
-    """Return the curve at any times that are not negative, to `rtol` if that can be had."""
+    """Return the curve at non-negative times, to `rtol` where that is attainable."""
     distinct, places = np.unique(times, return_inverse=True)
     curve = Curve.unknown(len(distinct))
     curve.values[distinct == 0], curve.errors[distinct == 0] = _at_start(evolution)
     for seconds, method in _Plan(evolution, settings, distinct).methods() if times.any() else ():
         sizes = evolution.sizes(curve)
-        short = ~(curve.errors <= evolution.wanted(curve)) & (distinct > 0)
-        if not short.any():
+        inaccurate = ~(curve.errors <= evolution.tolerances(curve)) & (distinct > 0)
+        if not inaccurate.any():
             break
-        if seconds <= (_FOR_DIGITS if (curve.errors <= _USELESS * sizes).all() else _FOR_ANSWER):
-            old = Curve(curve.values[short], curve.errors[short])
-            curve.values[short], curve.errors[short] = _better(old, method(distinct[short]))
+        if seconds <= (
+            _BUDGET_FOR_DIGITS
+            if (curve.errors <= _MAX_RELATIVE_ERROR * sizes).all()
+            else _BUDGET_FOR_ANSWER
+        ):
+            old = Curve(curve.values[inaccurate], curve.errors[inaccurate])
+            curve.values[inaccurate], curve.errors[inaccurate] = _better(
+                old, method(distinct[inaccurate])
+            )
     if not np.isfinite(curve.errors).all() and isinstance(evolution.start, Wide):
         raise ConvergenceError(
             f"The time evolution did not reach t = {distinct[~np.isfinite(curve.errors)][0]:g}: "

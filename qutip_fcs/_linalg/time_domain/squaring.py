@@ -1,8 +1,9 @@
-"""The exponential of a dense matrix at many times, from one chain of squarings.
+"""The exponential of a dense matrix at many times, by scaling and squaring with a Taylor series.
 
-Each time takes the squares that its binary digits name, and a Taylor series for what is left. So
-any grid costs about one `expm`. Unlike SciPy's, it solves no linear system, which would swamp
-small entries, and it works in either precision.
+Each time is split into a whole number of steps and a fraction. The binary digits of that number
+select the squares to apply, and a Taylor series covers the fraction. So any grid of times costs
+about one `expm`. Unlike SciPy's Padé method, this solves no linear system, whose rounding would
+swamp small entries, and it works in either precision.
 """
 
 import math
@@ -15,24 +16,24 @@ from qutip_fcs._linalg.precision import parts
 from qutip_fcs._linalg.precision.parts import Parts
 from qutip_fcs._support.arrays import Array
 
-# The most that the norm of the matrix times the first step may be.
-_REACH = 0.25
+# The largest 1-norm of the matrix times the first step, so that the series converges quickly.
+_MAX_NORM = 0.25
 # No evolution lasts this many first steps, and more would overflow.
-_MOST_STEPS = 2.0**1000
+_MAX_STEPS = 2.0**1000
 
 
-def taylor_terms(accuracy: float, reach: float = _REACH) -> int:
+def taylor_terms(accuracy: float, max_norm: float = _MAX_NORM) -> int:
     """Return how many terms of the exponential series leave less than `accuracy`."""
-    count, term = 1, reach
+    count, term = 1, max_norm
     while term > accuracy:
         count += 1
-        term *= reach / count
+        term *= max_norm / count
     return count + 1
 
 
-def first_step(matrix: Array, reach: float = _REACH) -> float:
+def first_step(matrix: Array, max_norm: float = _MAX_NORM) -> float:
     """Return a power of 2, so that it divides times and multiplies entries exactly."""
-    return math.ldexp(1.0, -math.frexp(float(abs(matrix).sum(axis=0).max()) / reach)[1])
+    return math.ldexp(1.0, -math.frexp(float(abs(matrix).sum(axis=0).max()) / max_norm)[1])
 
 
 def _exponential(matrix: Parts, terms: int) -> Parts:
@@ -64,7 +65,7 @@ def propagated(
     step, terms = first_step(matrix[0]), taylor_terms(accuracy)
     matrix = step * matrix
     with np.errstate(all="ignore"):
-        fractions, counts = np.modf(np.minimum(times / step, _MOST_STEPS))
+        fractions, counts = np.modf(np.minimum(times / step, _MAX_STEPS))
         rows, square = _within_a_step(row, matrix, fractions, terms), None
         while counts.any():
             square = inspect(

@@ -1,4 +1,10 @@
-"""The error control that correlations and waiting times share."""
+"""The error control that correlations and waiting times share.
+
+A small model is first tried in double precision. Otherwise the steady state is refined until its
+error is negligible. If the user supplied the generator as a matrix, the effect of its rounding is
+bounded; where that bound is too loose, it is measured by repeating the calculation with randomly
+perturbed entries.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -23,103 +29,120 @@ from qutip_fcs._support.errors import ModelError
 
 from .detection import (
     Detection,
-    Steady,
-    input_blur,
+    StateEstimate,
+    input_error_bound,
     is_zero,
+    perturbed_generator,
     refined_state,
     rough_state,
-    rounded_anew,
 )
 
 #: The error of the steady state may take this share of the tolerance.
 STATE_SHARE = 1e-3
 # A bound that takes more than this share of the tolerance is replaced by a measurement.
 _BOUND_SHARE = 0.1
-# One sample of the input's rounding is enough if it is harmless at this many times its size.
-_LONE_MARGIN = 100
+# One sample of the input's rounding is enough if this many times its effect is still negligible.
+_SINGLE_SAMPLE_MARGIN = 100
 
 
-class Found(NamedTuple):
+class CurveEstimate(NamedTuple):
+    """The values of a curve, with their errors."""
+
     values: Array
     errors: Array
     #: What the errors are measured against; infinite for a curve that is zero within rounding.
     sizes: Array
-    #: The further error from the rounding of a ready-made generator.
-    of_input: Array
+    #: The further error from rounding in a matrix that the user supplied.
+    input_errors: Array
 
 
-class Curves(ABC):
+class CurveStatistic(ABC):
     """A statistic that follows the state after a detection in time."""
 
     def __init__(self, drazin: Drazin, times: Array) -> None:
         self.drazin, self.times, self.rtol = drazin, times, drazin.settings.rtol
-        # With several steady states, the rounding of the input is part of the leak between them.
+        # With several steady states, the rounding of the input is counted in their admixture.
         self.uncertainty = 0.0 if drazin.leak else drazin.generator.uncertainty
 
     @abstractmethod
-    def accurate(self, steady: Steady) -> bool:
+    def accurate(self, steady: StateEstimate) -> bool:
         """Tell whether the error of this steady state is negligible."""
 
     @abstractmethod
-    def compute(self, steady: Steady, seed: int | None) -> Found:
-        """Return the statistic with a bound for `of_input`, or for the rounding `seed`."""
+    def compute(self, steady: StateEstimate, seed: int | None) -> CurveEstimate:
+        """Return the statistic and a bound for `input_errors`; a `seed` perturbs the generator."""
 
-    def check(self, steady: Steady) -> None:  # noqa: B027
+    def check(self, steady: StateEstimate) -> None:  # noqa: B027
         """Raise if the statistic has no meaning in this state."""
 
-    def _bounded(self, steady: Steady) -> Found:
+    def _with_input_bound(self, steady: StateEstimate) -> CurveEstimate:
         self.check(steady)
-        found = self.compute(steady, None)
-        return found if self.uncertainty else found._replace(of_input=np.zeros_like(found.errors))
+        estimate = self.compute(steady, None)
+        return (
+            estimate
+            if self.uncertainty
+            else estimate._replace(input_errors=np.zeros_like(estimate.errors))
+        )
 
-    def run(self, *, try_rough: bool) -> Found:
+    def run(self, *, try_rough: bool) -> CurveEstimate:
+        """Return the statistic; if `try_rough`, first try a small model in double precision."""
         drazin = self.drazin
         if try_rough and drazin.generator.size <= TINY and drazin.first_wide > 1:
             steady = rough_state(drazin)
-            if self.accurate(steady._replace(blur=STATE_SHARE / _BOUND_SHARE * steady.blur)):
-                found = self._bounded(steady)
-                errors = found.errors + found.of_input
-                if (errors <= _BOUND_SHARE * self.rtol * found.sizes).all():
-                    return found
-        found = self._bounded(refined_state(drazin, drazin.generator, self.accurate))
-        sizes = np.where(np.isinf(found.sizes), found.errors, found.sizes)
-        if (found.of_input <= _BOUND_SHARE * self.rtol * sizes).all():
-            return found
-        shifts = np.zeros_like(found.values)
+            if self.accurate(
+                steady._replace(error_bound=STATE_SHARE / _BOUND_SHARE * steady.error_bound)
+            ):
+                estimate = self._with_input_bound(steady)
+                errors = estimate.errors + estimate.input_errors
+                if (errors <= _BOUND_SHARE * self.rtol * estimate.sizes).all():
+                    return estimate
+        estimate = self._with_input_bound(refined_state(drazin, drazin.generator, self.accurate))
+        sizes = np.where(np.isinf(estimate.sizes), estimate.errors, estimate.sizes)
+        if (estimate.input_errors <= _BOUND_SHARE * self.rtol * sizes).all():
+            return estimate
+        shifts = np.zeros_like(estimate.values)
         for seed in range(SAMPLES):
             shifts = np.maximum(
-                shifts, abs(self.compute(self._state(seed), seed).values - found.values)
+                shifts,
+                abs(self.compute(self._perturbed_state(seed), seed).values - estimate.values),
             )
-            worst = _LONE_MARGIN * float((shifts / found.sizes).max(initial=0.0))
-            if worst <= _BOUND_SHARE * self.rtol and np.isfinite(found.sizes).all():
-                return found._replace(of_input=worst * found.sizes)
-        return found._replace(of_input=SAMPLING_SAFETY * shifts)
+            worst = _SINGLE_SAMPLE_MARGIN * float((shifts / estimate.sizes).max(initial=0.0))
+            if worst <= _BOUND_SHARE * self.rtol and np.isfinite(estimate.sizes).all():
+                return estimate._replace(input_errors=worst * estimate.sizes)
+        return estimate._replace(input_errors=SAMPLING_SAFETY * shifts)
 
-    def _state(self, seed: int) -> Steady:
-        """Return the steady state for another rounding of a ready-made generator."""
-        generator = rounded_anew(self.drazin.generator, seed)
+    def _perturbed_state(self, seed: int) -> StateEstimate:
+        """Return the steady state of the generator, perturbed within its rounding."""
+        generator = perturbed_generator(self.drazin.generator, seed)
         return refined_state(self.drazin, generator, self.accurate)
 
-    def with_input_error(self, steady: Steady) -> Steady:
+    def with_input_error(self, steady: StateEstimate) -> StateEstimate:
         """Return the state with the error that the input gives it, in place of its own."""
-        blur = input_blur(self.drazin) if self.uncertainty else 0.0
-        return Steady(steady.vector, np.zeros_like(steady.doubt), blur)
+        error_bound = input_error_bound(self.drazin) if self.uncertainty else 0.0
+        return StateEstimate(steady.vector, np.zeros_like(steady.error_sample), error_bound)
 
     def input_drift(self, evolution: Evolution) -> Array:
         """Bound what the rounding of the input does in the course of an evolution."""
-        rate = self.uncertainty * evolution.fastest * evolution.most(narrow(evolution.decaying))
+        rate = (
+            self.uncertainty
+            * evolution.fastest
+            * evolution.output_bound(narrow(evolution.decaying))
+        )
         with np.errstate(over="ignore"):
             return np.asarray(rate * self.times)
 
-    def require_mean(self, signal: Signal, steady: Steady, name: str, what: str) -> None:
+    def require_mean(self, signal: Signal, steady: StateEstimate, name: str, what: str) -> None:
         """Refuse a current of jumps whose mean cannot be told from zero."""
         generator = self.drazin.generator
-        seen = Detection(generator, signal, steady)
-        mean, error = float(seen.mean), seen.mean_error + EPS * seen.gross
+        detection = Detection(generator, signal, steady)
+        mean, error = float(detection.mean), detection.mean_error + EPS * detection.gross_mean
         if self.uncertainty and not is_zero(mean, error):
             bound = Detection(generator, signal, self.with_input_error(steady)).mean_error
             if is_zero(mean, bound):
-                means = [Detection(generator, signal, self._state(k)).mean for k in range(SAMPLES)]
+                means = [
+                    Detection(generator, signal, self._perturbed_state(k)).mean
+                    for k in range(SAMPLES)
+                ]
                 error += max(abs(float(other) - mean) for other in means)
         if is_zero(mean, error):
             raise ModelError(
@@ -127,11 +150,11 @@ class Curves(ABC):
                 "opposite jumps that cancel. Count jumps that occur, in one direction."
             )
 
-    def warn(self, what: str, points: Array | None, found: Found) -> None:
+    def warn(self, what: str, points: Array | None, estimate: CurveEstimate) -> None:
         rtol = attainable(self.rtol, self.drazin.generator.uncertainty)
-        errors = found.errors + found.of_input
-        missed = ~(errors <= rtol * found.sizes)
-        if (found.of_input > found.errors)[missed].any():
+        errors = estimate.errors + estimate.input_errors
+        missed = ~(errors <= rtol * estimate.sizes)
+        if (estimate.input_errors > estimate.errors)[missed].any():
             cause = ROUNDED_INPUT
         elif self.drazin.leak:
             cause = OTHER_STEADY_STATES
@@ -140,4 +163,4 @@ class Curves(ABC):
                 "The model's rates, frequencies or populations are too far apart for its size: "
                 "a smaller cutoff or a rotating frame may help."
             )
-        warn_past_rtol(what, points, errors, found.sizes, rtol, cause)
+        warn_past_rtol(what, points, errors, estimate.sizes, rtol, cause)

@@ -1,279 +1,30 @@
-"""The scaled cumulant generating function θ(s): the leading eigenvalue of the tilted generator."""
+"""The scaled cumulant generating function θ(s) on a list of fields, with its errors."""
 
-import math
 from collections.abc import Sequence
-from decimal import Decimal, localcontext
-from fractions import Fraction
-from functools import cache, cached_property
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
-from qutip_fcs._linalg.operators.derived import rescaled_term
-from qutip_fcs._linalg.operators.operator import Jump, Terms
-from qutip_fcs._linalg.precision.wide import Scalar
 from qutip_fcs._linalg.steady_state.drazin import Drazin
-from qutip_fcs._linalg.tilted.cycles import has_positive_cycle
-from qutip_fcs._linalg.tilted.eigenvalue import LARGEST, Leading, Start, for_eigenvalues, leading
-from qutip_fcs._linalg.tilted.shifted import Effort
 from qutip_fcs._statistics.counters import Counter
-from qutip_fcs._statistics.tolerance import (
-    ROUNDED_INPUT,
-    SAMPLES,
-    ZERO,
-    Estimated,
-    attainable,
-    warn_past_rtol,
-)
+from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import EPS, Array
-from qutip_fcs._support.errors import ModelError, collected_warnings
+from qutip_fcs._support.errors import ModelError
 
-from .cumulants import cumulants
+from .theta import RANGE_LIMITS, Theta
 
-# Far fields are reached by doubling, from this s times weight on, as each guides the next scaling.
-_FIRST_STEP = 3.0
-# The Taylor series is used where its terms must fall by this factor each.
-_SERIES = 1e-6
-# More digits than double-double has, even when 1 is taken from e^s at s = EPS.
-_DIGITS, _BITS = 80, 200
-# A factor e^(s weight) is held exactly, in about this many binary digits at the most.
-_STEEPEST = 1e8
-REACH = f"θ below {LARGEST:g}, and s times each weight below {_STEEPEST:g}"
-_CAUSES = {
-    "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
-    "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
-    "matrix": ROUNDED_INPUT,
-    "solver": "The eigenvalue is too ill-conditioned there. Values nearer to the mean current are "
-    "better conditioned, and so is a displaced mode, counted as c + alpha.",
-}
-
-
-class Point(NamedTuple):
-    """θ at one s, without the s²/2 of a homodyne current's white noise."""
-
-    value: float
-    error: float
-    slope: float
-    #: The slope with no cancellation between the jumps.
-    activity: float
-    #: Up to this size the value is zero, as far as rounded inputs can say.
-    negligible: float
-    #: The binary logarithm of the left eigenvector's diagonal.
-    profile: Array
-    #: The part of the error that is due to rounded input, and so changes smoothly with s.
-    input_error: float = 0.0
-
-
-def _exponential(s: float, weight: float) -> Fraction:
-    """Return e^(s weight). With a power of 2 below the line, even a huge one is quick to use."""
-    if abs(s * weight) < EPS:
-        x = Fraction(s) * Fraction(weight)
-        return 1 + x * (1 + x / 2 * (1 + x / 3))
-    if s * weight < -_STEEPEST:
-        return Fraction(0)
-    if s * weight > _STEEPEST:
-        raise OverflowError
-    with localcontext(prec=_DIGITS):
-        power, rest = divmod(Decimal(s) * Decimal(weight), Decimal(2).ln())
-        mantissa, shift = int(rest.exp() * 2**_BITS), int(power) - _BITS
-    return Fraction(mantissa << max(shift, 0), 1 << max(-shift, 0))
-
-
-class Theta:
-    """θ(s) of one current. It remembers its points, which guide the search for the next."""
-
-    def __init__(self, drazin: Drazin, counters: Sequence[Counter], rtol: float) -> None:
-        # With no coherences, the sector holds just the states that `rho0` reaches.
-        if drazin.generator.singles < drazin.generator.size:
-            drazin.require_unique("large deviations")
-        self._drazin, self._generator = drazin, drazin.generator
-        self._counters, self._rtol = counters, rtol
-        self._settings = for_eigenvalues(drazin.generator, drazin.settings)
-        self.states = self._generator.populations
-        self._without = cache(self._generator.without)
-        self._rounding = cache(lambda operator, seed: operator.rounding(seed))
-        with collected_warnings():
-            (mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
-        self.homodyne = any(c.homodyne for c in counters)
-        self.weights = [abs(c.weights[0]) for c in counters if not c.homodyne]
-        state, flat = abs(drazin.state()), np.zeros(self.states)
-        activity = sum(c.strength * abs(c.weights[0]) * (c.jump.readout @ state) for c in counters)
-        self.points = {0.0: Point(0.0, 0.0, float(mean), float(activity), 0.0, flat)}
-
-    @cached_property
-    def _uncounted(self) -> Terms:
-        jumps = [c for c in self._counters if not c.homodyne]
-        missed = [(1 - Fraction(c.efficiency), c.jump) for c in jumps if c.efficiency < 1]
-        return [*self._without(tuple(c.jump for c in jumps)), *missed]
-
-    def can_flow(self, sign: float) -> bool:
-        """Tell whether the count can run on for ever in this direction."""
-        counted = [(sign * c.weights[0], c.jump) for c in self._counters]
-        return self.homodyne or has_positive_cycle(
-            [(0.0, op) for _, op in self._uncounted] + counted
-        )
-
-    def _gains(self, s: float) -> Terms:
-        gains: Terms = []
-        for c in self._counters:
-            if c.homodyne:
-                gains.append((Fraction(c.strength) * Fraction(s), c.jump))
-            else:
-                gains.append((Fraction(c.efficiency) * _exponential(s, c.weights[0]), c.jump))
-        return gains
-
-    def _tilted(self, gains: Terms) -> Terms:
-        """Return the generator with these gains, in the form in which the least cancels.
-
-        A gain that is much reduced is removed and put back. Any other is added to.
-        """
-        removed: list[Jump] = []
-        terms: Terms = []
-        for c, (factor, jump) in zip(self._counters, gains, strict=True):
-            change = factor if c.homodyne else factor - Fraction(c.efficiency)
-            if not c.homodyne and change < -0.5:
-                removed.append(c.jump)
-                change += 1
-            terms.append((change, jump))
-        return [*self._without(tuple(removed)), *terms]
-
-    def _start(self, s: float) -> Start:
-        """Extrapolate from the nearest points."""
-        drazin, points = self._drazin, self.points
-        # Much nearer to θ than the slowest mode is, a shift only makes the solves harder.
-        least = 1e-3 / (drazin.conditioning.inverse_norm or 1 / self._generator.rate)
-        effort = Effort.PATIENT if drazin.record.abandoned else Effort.QUICK
-        if math.isinf(s):
-            return Start(points[self._farthest(s)].value, least, points[0.0].profile, effort, None)
-        known = sorted(points, key=lambda k: abs(k - s))
-        nearest, step = points[known[0]], s - known[0]
-        profile, curvature, growth = nearest.profile, self.noise - self.homodyne, 0.0
-        other = next((k for k in known[1:] if abs(step) / 4 <= abs(k - known[0]) < math.inf), None)
-        if other is not None:
-            span, second = known[0] - other, points[other]
-            profile = profile + (profile - second.profile) * step / span
-            curvature = (nearest.slope - second.slope) / span
-            if nearest.slope * second.slope > 0 and self.weights:
-                growth = math.log(nearest.slope / second.slope) / span
-                growth = min(growth * step, max(self.weights) * abs(step))
-        guess = nearest.value + nearest.slope * step * float(exprel(growth))
-        margin = min(abs(curvature) * step**2, 2 * nearest.activity * abs(step))
-        if growth:
-            margin = 0.3 * abs(nearest.slope * step * (exprel(growth) - 1))
-        slight = points[0.0].activity * abs(s) < 0.05 * self._generator.rate
-        iterative = self._settings.method != "direct" and not drazin.linear.inverse.exact
-        inverse = drazin.linear.inverse if slight and iterative else None
-        return Start(guess, max(margin, least, 1e-6 * abs(guess)), profile, effort, inverse)
-
-    def _input_error(self, terms: Terms, found: Leading) -> float:
-        """Estimate the effect of the rounding of the user's operators, from a few samples."""
-        samples: list[Scalar] = [Fraction(0)] * SAMPLES
-        for seed, (factor, operator) in product(range(SAMPLES), terms):
-            for share, change in self._rounding(operator, seed) if factor else []:
-                size, scaled = rescaled_term(
-                    Fraction(factor) * Fraction(share), change, found.scaling
-                )
-                samples[seed] += size * found.pair.expectation(scaled)
-        return math.hypot(*samples) / math.sqrt(len(samples))
-
-    def _eigenvalue(self, s: float) -> Point:
-        gains = self._gains(s)
-        terms = self._tilted(gains)
-        found = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
-        pair, slope, activity, gross = found.pair, Fraction(0), 0.0, 0.0
-        for c, (factor, jump) in zip(self._counters, gains, strict=True):
-            weight = c.weights[0]
-            size, scaled = rescaled_term(c.strength if c.homodyne else factor, jump, found.scaling)
-            flow = Fraction(weight) * Fraction(size) * Fraction(pair.expectation(scaled))
-            slope, activity = slope + flow, activity + abs(float(flow))
-            gross += abs(float(flow)) * (abs(s) if c.homodyne else min(abs(s), 1 / abs(weight)))
-        rounding = self._input_error([*self._uncounted, *gains], found)
-        if not pair.is_isolated and rounding > found.error:
-            # At an exceptional point the first-order effect diverges, while θ moves by a root.
-            rounding = found.error * math.sqrt(rounding / found.error)
-        error = found.error + rounding + EPS * abs(pair.value)
-        negligible = ZERO * max(gross, pair.magnitude if abs(pair.value) <= error else 0.0)
-        return Point(
-            pair.value,
-            error if math.isfinite(error) else math.inf,
-            float(slope),
-            activity,
-            negligible,
-            found.profile,
-            rounding,
-        )
-
-    def _series(self, s: float) -> Point | None:
-        """Return the Taylor series where it surely holds: θ may drown in rounding there."""
-        fastest = sum(abs(c.weights[0]) * c.jump.readout.max() for c in self._counters)
-        ratio = abs(s) * (fastest * self._drazin.conditioning.inverse_norm + sum(self.weights))
-        if ratio > _SERIES:
-            return None
-        zero, noise = self.points[0.0], self.noise - self.homodyne
-        error = abs(s) * (self.errors[0] + abs(s) * (self.errors[1] + ratio * abs(noise)))
-        return zero._replace(
-            value=s * (zero.slope + s * noise / 2),
-            error=error + ratio**2 * abs(s) * zero.activity,
-            slope=zero.slope + s * noise,
-            negligible=ZERO * abs(s) * zero.activity,
-        )
-
-    def _farthest(self, s: float) -> float:
-        """Return the known field that is farthest on the way to `s`."""
-        return max((k for k in self.points if min(0, s) <= k <= max(0, s)), key=abs)
-
-    def _limit(self, last: float, s: float) -> Point | None:
-        """Return θ at `s` if it has settled since `last`, as where the count cannot flow."""
-        point, before = self(s), self(last)
-        change = abs(point.value - before.value)
-        flat = change <= 2 * (point.error + before.error) + 4 * EPS * abs(point.value)
-        faded = abs(last) * min(self.weights) > -math.log(EPS)
-        if not (flat and faded) or self.can_flow(math.copysign(1.0, s)):
-            return None
-        return point._replace(error=point.error + change, slope=0.0)
-
-    def _reach(self, s: float) -> Point:
-        series = self._series(s)
-        if series and series.error <= self._rtol * abs(series.value):
-            return series
-        all_vanish = math.isinf(s) and all(s * c.weights[0] < 0 for c in self._counters)
-        while self.weights and not all_vanish:
-            last = self._farthest(s)
-            field = last + math.copysign(max(abs(last), _FIRST_STEP / max(self.weights)), s)
-            if abs(s) <= abs(field):
-                break
-            if limit := self._limit(last, field):
-                return limit
-        point = self._eigenvalue(s)
-        return series if series and series.error < point.error else point
-
-    def __call__(self, s: float) -> Point:
-        if s not in self.points:
-            self.points[s] = self._reach(s) if self._counters else self.points[0.0]
-        return self.points[s]
-
-    def warn(self, what: str, where: Array, errors: Array, sizes: Array) -> None:
-        """Warn of errors past `rtol`, with the cause of the least accurate θ."""
-        worst = max(
-            self.points.values(), key=lambda p: p.error / (abs(p.value) + p.negligible or 1.0)
-        )
-        rtol = attainable(self._settings.rtol, self._generator.uncertainty)
-        cause = "matrix" if self._generator.is_ready_made else "input"
-        cause = cause if 2 * worst.input_error > worst.error else "solver"
-        warn_past_rtol(what, where, errors, sizes, rtol, _CAUSES[cause])
+# The eigenvalue aims at this share of `rtol`, which leaves room for the rounding of the input.
+_TOLERANCE_SHARE = 0.1
 
 
 def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:
-    theta, points = Theta(drazin, counters, 0.1 * drazin.settings.rtol), {}
+    theta, points = Theta(drazin, counters, _TOLERANCE_SHARE * drazin.settings.rtol), {}
     for s in sorted(slist.tolist(), key=abs):
         try:
             points[s] = theta(s)
         except OverflowError:
             raise ModelError(
-                f"`slist` must keep {REACH}, got s = {s:g}. Note that s is in units of one over "
-                "the weights."
+                f"`slist` must keep {RANGE_LIMITS}, got s = {s:g}. Note that s is in units of one "
+                "over the weights."
             ) from None
         drazin.settings.progress("Large deviations", len(points) / len(slist))
     values, errors, negligible = (
