@@ -2,58 +2,43 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from qutip_fcs._inputs.current import as_current
+from qutip_fcs._inputs.coefficients import pulses
+from qutip_fcs._inputs.current import CurrentLike
 from qutip_fcs._inputs.options import (
     checked_order,
-    integer,
-    known_options,
     number,
-    one_of,
     real_list,
 )
-from qutip_fcs._inputs.problem import unpack_problem
-from qutip_fcs._models.driven.integration import integrators
-from qutip_fcs._models.driven.model import DrivenModel
+from qutip_fcs._inputs.problem import Problem, check_alone, check_args, is_periodic
+from qutip_fcs._inputs.types import Operators, Options, Reals, State, System
+from qutip_fcs._models.driven.dynamics import DrivenDynamics
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.distribution import Distribution
 from qutip_fcs._results.transient import TransientCumulants
+from qutip_fcs._solving.driven import (
+    Integration,
+    array_length,
+    integrating,
+    periodic_cumulants,
+    read_driven,
+    read_initial_state,
+    read_periodic,
+    run_stats,
+)
 from qutip_fcs._statistics.finite_time import distribution as probabilities
-from qutip_fcs._statistics.finite_time import floquet, transient
-from qutip_fcs._statistics.finite_time.dynamics import Progress
-from qutip_fcs._support import memory
+from qutip_fcs._statistics.finite_time import transient
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.blas import limited_blas
 from qutip_fcs._support.errors import ModelError
-from qutip_fcs._support.progress import reporter
-from qutip_fcs._support.qutip_settings import core_settings
 
-_KEYS = ("rtol", "atol", "method", "max_step", "nsteps", "progress_bar")
-# A run shows a progress bar unasked once it has taken this many seconds.
-_LONG_RUN = 10.0
-# Only above this Hilbert dimension is a product large enough to gain from threads.
-_THREADED = 300
-
-
-def _read_options(options: Any) -> tuple[float, Progress, dict[str, Any]]:
-    """Return the tolerance of the results, the progress callback, and the integrator's options."""
-    given = known_options(options, _KEYS)
-    passed: dict[str, Any] = {
-        key: number(given[key], key, zero=key == "max_step")
-        for key in ("atol", "max_step")
-        if key in given
-    }
-    if "nsteps" in given:
-        passed["nsteps"] = integer(int(number(given["nsteps"], "nsteps")), "nsteps")
-    if "method" in given:
-        passed["method"] = one_of(given["method"], "method", sorted(integrators()))
-    asked = "progress_bar" in given
-    progress = reporter(given["progress_bar"]) if asked else reporter("text", after=_LONG_RUN)
-    return number(given.get("rtol", 1e-8), "rtol", below=1), progress, passed
+_ONE_PERIOD = (
+    "The coefficients of a periodic Problem must be defined at all of `tlist`, got an array, which "
+    "is not repeated. Give it as a function, such as `lambda t: spline(t % period)`."
+)
 
 
 def _read_times(tlist: Any) -> Array:
@@ -66,56 +51,57 @@ def _read_times(tlist: Any) -> Array:
     return times
 
 
-@contextmanager
-def _model(
-    H: Any, c_ops: Any, current: Any, args: Any, times: Array, options: Any
-) -> Iterator[tuple[DrivenModel, float, Progress]]:
-    rtol, progress, passed = _read_options(options)
-    H, c_ops, _, own = unpack_problem(H, c_ops, None)
-    current = own if current is None else current
+def _single(current: Any) -> Any:
     if current is None or isinstance(current, Mapping):
         raise ModelError(
             f"`current` must be a single current here, got {'a dict' if current else None}."
         )
-    # In list format, [A, [B, f]] is one operator if `c_ops` says so, and otherwise two jumps.
-    single = isinstance(c_ops, list | tuple) and any(current is c for c in c_ops)
-    counted = as_current([(current, 1.0)] if single else current)
-    # QuTiP builds some terms only when it evaluates them, so this must last for the whole run.
-    with memory.explained(), core_settings(auto_tidyup=False):
-        model = DrivenModel(H, c_ops, counted, args, times, passed)
-        # Each step turns from NumPy's pool of threads to SciPy's, and they fight over the cores.
-        limit = limited_blas(1) if model.dimension <= _THREADED else nullcontext()
-        with model.reserved_integrator(), limit:
-            yield model, rtol, progress
+    return current
 
 
-def _stats(model: DrivenModel, began: float) -> dict[str, Any]:
-    size, seconds = model.dimension**2, time.perf_counter() - began
-    return {
-        "hilbert dimension": model.dimension,
-        "dimension": size,
-        "sector": size,
-        "run time": seconds,
-    }
+def _unpacked(H: Any, c_ops: Any, current: Any, args: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the same four, completed from a `Problem`."""
+    check_alone(H, c_ops)
+    check_args(args)
+    if not isinstance(H, Problem):
+        return H, c_ops, current, args
+    args = args if H.args is None else {**H.args, **(args or {})}
+    return H.system, H.c_ops, H.current if current is None else current, args
+
+
+@contextmanager
+def _from_state(
+    H: Any, rho0: Any, times: Array, c_ops: Any, current: Any, args: Any, options: Any
+) -> Iterator[tuple[DrivenDynamics, Array]]:
+    """Give the dynamics of one current, and its initial state."""
+    system, c_ops, current, args = _unpacked(H, c_ops, current, args)
+    if is_periodic(H) and array_length(system, c_ops):
+        raise ModelError(_ONE_PERIOD)
+    model, counted = read_driven(system, c_ops, _single(current), args, times)
+    if is_periodic(H) and not pulses.defined_between(model.operators, *model.span):
+        raise ModelError(_ONE_PERIOD)
+    start = read_initial_state(model, rho0)
+    with integrating(model, counted, start, options) as dynamics:
+        yield dynamics, dynamics.flatten(start)
 
 
 def transient_cumulants(
-    H: Any,
-    rho0: Any,
-    tlist: Any,
-    c_ops: Any = None,
+    H: System | Problem[Any],
+    rho0: State,
+    tlist: Reals,
+    c_ops: Operators | None = None,
     *,
-    current: Any = None,
+    current: CurrentLike | None = None,
     order: int = 2,
     args: Mapping[str, Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Options | None = None,
 ) -> TransientCumulants:
     """Return the cumulants of the count N(t) at finite times, from any initial state.
 
     Parameters
     ----------
-    H : Qobj, QobjEvo, list or Problem
-        The Hamiltonian or the Liouvillian, in any form that `qutip.mesolve` takes.
+    H : Qobj, QobjEvo, list, MESolver, piqs.Dicke or Problem
+        The Hamiltonian or the Liouvillian, in any form that `qutip.mesolve` takes, or the model.
     rho0 : Qobj
         The state at ``tlist[0]``, where the counting starts.
     tlist : list of float
@@ -127,7 +113,7 @@ def transient_cumulants(
     order : int
         The highest order.
     args : dict, optional
-        The arguments of the time-dependent coefficients.
+        The arguments of the time-dependent coefficients. They update those of a `Problem`.
     options : dict, optional
         ``rtol`` (default 1e-8) bounds the error of each cumulant, relative to its largest value.
         ``method``, ``max_step``, ``atol`` and ``nsteps`` go to QuTiP's integrator.
@@ -146,22 +132,21 @@ def transient_cumulants(
     [2.5285, 0.9302]
     """
     began, times, order = time.perf_counter(), _read_times(tlist), checked_order(order)
-    with _model(H, c_ops, current, args, times, options) as (model, rtol, progress):
-        found = transient.transient_cumulants(
-            model, model.read_state(rho0), times, order, rtol, progress
-        )
-    return TransientCumulants(times, *found, _stats(model, began))
+    rtol, progress, passed = Integration.of(options)
+    with _from_state(H, rho0, times, c_ops, current, args, passed) as (dynamics, state):
+        found = transient.transient_cumulants(dynamics, state, times, order, rtol, progress)
+    return TransientCumulants(times, *found, run_stats(dynamics, began))
 
 
 def distribution(
-    H: Any,
-    rho0: Any,
-    tlist: Any,
-    c_ops: Any = None,
+    H: System | Problem[Any],
+    rho0: State,
+    tlist: Reals,
+    c_ops: Operators | None = None,
     *,
-    current: Any = None,
+    current: CurrentLike | None = None,
     args: Mapping[str, Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Options | None = None,
 ) -> Distribution:
     """Return the probability P(n, t) of each value of the count, at finite times.
 
@@ -195,34 +180,22 @@ def distribution_with_cumulants(
     H: Any, rho0: Any, tlist: Any, c_ops: Any, current: Any, order: int, args: Any, options: Any
 ) -> tuple[Distribution, TransientCumulants]:
     began, times = time.perf_counter(), _read_times(tlist)
-    with _model(H, c_ops, current, args, times, options) as (model, rtol, progress):
-        state = model.read_state(rho0)
-        found, moments = probabilities.distribution(model, state, times, order, rtol, progress)
-    stats = _stats(model, began)
+    rtol, progress, passed = Integration.of(options)
+    with _from_state(H, rho0, times, c_ops, current, args, passed) as (dynamics, state):
+        found, moments = probabilities.distribution(dynamics, state, times, order, rtol, progress)
+    stats = run_stats(dynamics, began)
     return Distribution(times, *found, stats), TransientCumulants(times, *moments, stats)
 
 
-def _period_grid(operators: Any, period: float) -> Array:
-    """Return the times of coefficients given as bare arrays, which span one period evenly."""
-    pending, length = [operators], 2
-    while pending:
-        item = pending.pop()
-        if isinstance(item, list | tuple):
-            pending += item
-        elif isinstance(item, np.ndarray) and item.ndim == 1:
-            length = max(length, len(item))
-    return np.linspace(0, period, length)
-
-
 def floquet_cumulants(
-    H: Any,
-    T: float,
-    c_ops: Any = None,
+    H: System | Problem[Any],
+    T: float | None = None,
+    c_ops: Operators | None = None,
     *,
-    current: Any = None,
+    current: CurrentLike | None = None,
     order: int = 2,
     args: Mapping[str, Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Options | None = None,
 ) -> Cumulants:
     """Return the long-time cumulants of a periodically driven system, per unit time.
 
@@ -231,7 +204,7 @@ def floquet_cumulants(
     H, c_ops, current, order, args, options
         As in `transient_cumulants`. A coefficient given as a bare array spans 0 to `T`.
     T : float
-        The period of the drive.
+        The period of the drive. A `Problem` with a `period` needs none.
 
     Returns
     -------
@@ -251,10 +224,14 @@ def floquet_cumulants(
     >>> round(qutip.fcs.floquet_cumulants(H, 2 * np.pi / 10, [sm], current=sm).mean, 3)
     0.333
     """
-    began, period, order = time.perf_counter(), number(T, "T"), checked_order(order)
-    times = _period_grid([H, c_ops], period)
-    with _model(H, c_ops, current, args, times, options) as (model, rtol, progress):
-        model.check_period()
-        found = floquet.floquet_cumulants(model, period, order, rtol, progress)
-    stats = {"method": "floquet", "factorizations": 0, **found.stats, **_stats(model, began)}
-    return Cumulants(found.values, found.errors, "ordinary", model.write_state(found.state), stats)
+    began, order, integration = time.perf_counter(), checked_order(order), Integration.of(options)
+    own = H.period if isinstance(H, Problem) else None
+    period = number(own if T is None else T, "T")
+    if own not in (None, period):
+        raise ModelError(f"`T` must be left out, or be the Problem's `period`, {own}, got {T}.")
+    system, c_ops, current, args = _unpacked(H, c_ops, current, args)
+    model, counted = read_periodic(system, c_ops, _single(current), args, period)
+    result: Cumulants = periodic_cumulants(
+        model, counted, order, "ordinary", integration, began, "T"
+    )
+    return result

@@ -2,15 +2,34 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
+import qutip
 
+from qutip_fcs._inputs.current import CurrentLike
 from qutip_fcs._inputs.options import checked_kind, checked_order, real_list
-from qutip_fcs._inputs.problem import unpack_problem
+from qutip_fcs._inputs.problem import Problem, check_alone, is_periodic, unpack_problem
+from qutip_fcs._inputs.types import (
+    FloatArray,
+    Kind,
+    Method,
+    Name,
+    Operators,
+    Options,
+    Reals,
+    State,
+    System,
+)
 from qutip_fcs._models.system import read_model
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.driven import (
+    Integration,
+    periodic_cumulants,
+    read_periodic_problem,
+    refuse_back_end,
+)
 from qutip_fcs._solving.prepared import Prepared
 from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._statistics.stationary.cumulants import to_factorial
@@ -20,18 +39,73 @@ from qutip_fcs._support.errors import AccuracyWarning, ModelError, warn
 
 from .solver.solver import FCSSolver
 
+# A conversion that leaves a larger relative error than this warns.
+_LOST = 1e-6
 
+
+@overload
+def cumulants(  # type: ignore[overload-overlap]
+    system: Problem[None],
+    c_ops: None = None,
+    *,
+    current: None = None,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> Cumulants: ...
+@overload
+def cumulants(
+    system: Problem[Name],
+    c_ops: None = None,
+    *,
+    current: None = None,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> dict[Name, Cumulants]: ...
+@overload
+def cumulants(
+    system: System | Problem[Any],
+    c_ops: Operators | None = None,
+    *,
+    current: Mapping[Name, CurrentLike],
+    order: int = 2,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> dict[Name, Cumulants]: ...
+@overload
+def cumulants(
+    system: System | Problem[Any],
+    c_ops: Operators | None = None,
+    *,
+    current: CurrentLike,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> Cumulants: ...
 def cumulants(
     system: Any,
     c_ops: Any = None,
     *,
     current: Any = None,
     order: int = 2,
-    kind: str = "ordinary",
-    rhoss: Any = None,
-    rho0: Any = None,
-    method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
 ) -> Any:
     r"""Return the long-time cumulants of a current, per unit time.
 
@@ -42,8 +116,8 @@ def cumulants(
 
     Parameters
     ----------
-    system : Qobj, matrix or Problem
-        The Hamiltonian, the Liouvillian, or a `Problem`.
+    system : Qobj, matrix, MESolver, HEOMSolver, piqs.Dicke or Problem
+        The Hamiltonian, the Liouvillian, one of QuTiP's own model objects, or a `Problem`.
     c_ops : list, optional
         The collapse operators, if `system` is a Hamiltonian.
     current : jump, list, Current or dict
@@ -56,7 +130,7 @@ def cumulants(
         Factorial cumulants are the derivatives of :math:`\theta(\ln(1 + z))`. They suit counts
         that have no unit.
     rhoss, rho0, method, options
-        As in `FCSSolver`.
+        As in `FCSSolver`. A periodic `Problem` takes only the `options` of `floquet_cumulants`.
 
     Returns
     -------
@@ -81,7 +155,19 @@ def cumulants(
     0.083333 0.060185 0.033179
     """
     began = time.perf_counter()
-    order, kind = checked_order(order), checked_kind(kind)
+    order = checked_order(order)
+    checked_kind(kind)
+    if is_periodic(system):
+        check_alone(system, c_ops)
+        refuse_back_end(method)
+        if rhoss is not None or rho0 is not None:
+            raise ModelError(
+                "`rhoss` and `rho0` must be left out for a periodic Problem. To count from a given "
+                "state, use `transient_cumulants`."
+            )
+        integration = Integration.of(options)
+        model, checked = read_periodic_problem(system, current)
+        return periodic_cumulants(model, checked, order, kind, integration, began)
     system, c_ops, rhoss, own = unpack_problem(system, c_ops, rhoss)
     with memory.explained():
         prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)
@@ -91,13 +177,13 @@ def cumulants(
 
 
 def steadystate(
-    system: Any,
-    c_ops: Any = None,
+    system: System | Problem[Any],
+    c_ops: Operators | None = None,
     *,
-    rho0: Any = None,
-    method: str = "auto",
-    options: Mapping[str, Any] | None = None,
-) -> Any:
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> qutip.Qobj:
     """Return the steady state, by the same solvers and with the same checks as `cumulants`.
 
     Parameters
@@ -118,6 +204,14 @@ def steadystate(
     return FCSSolver(system, c_ops, rho0=rho0, method=method, options=options).rhoss
 
 
+@overload
+def factorial_cumulants(
+    values: Cumulants | Reals, *, return_error: Literal[False] = False
+) -> FloatArray: ...
+@overload
+def factorial_cumulants(
+    values: Cumulants | Reals, *, return_error: Literal[True]
+) -> tuple[FloatArray, FloatArray]: ...
 def factorial_cumulants(values: Any, *, return_error: bool = False) -> Any:
     r"""Convert ordinary cumulants to factorial ones.
 
@@ -154,7 +248,7 @@ def factorial_cumulants(values: Any, *, return_error: bool = False) -> Any:
     result = to_factorial(array)
     signs = (-1.0) ** np.arange(len(array))
     errors = abs(to_factorial(signs * (values.error if known else EPS * abs(array))))
-    lost = errors > 1e-6 * np.maximum(abs(result), abs(array).min(initial=np.inf))
+    lost = errors > _LOST * np.maximum(abs(result), abs(array).min(initial=np.inf))
     if lost.any():
         warn(
             f"Converting cancels most digits from order {lost.argmax() + 1} on. Compute the "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import qutip
@@ -13,6 +13,7 @@ from qutip_fcs._support.errors import ModelError
 
 from .matrices import Entries, Operand, describe, is_matrix, numeric_array, read
 from .process import PiqsProcess, Process
+from .types import Operator, Reals
 
 
 class Channel(NamedTuple):
@@ -100,8 +101,10 @@ class Current:
     0.041667
     """
 
-    def __init__(self, jumps: Any, weights: Any = None, efficiency: Any = 1.0) -> None:
-        items = (
+    def __init__(
+        self, jumps: "CurrentLike", weights: Reals | None = None, efficiency: Reals = 1.0
+    ) -> None:
+        items: Any = (
             [jumps] if is_jump(jumps) or _is_pair(jumps) or isinstance(jumps, Current) else jumps
         )
         if isinstance(items, str) or not isinstance(items, Sequence | np.ndarray) or not len(items):
@@ -140,7 +143,7 @@ class Current:
         self.efficiency = self.efficiency.repeat(sizes) * own
 
     @classmethod
-    def homodyne(cls, c: Any, phase: float = 0.0, efficiency: float = 1.0) -> "Current":
+    def homodyne(cls, c: Operator, phase: float = 0.0, efficiency: float = 1.0) -> "Current":
         r"""The signal of a homodyne detector on the collapse operator `c`.
 
         It is :math:`\sqrt{\eta} \langle c e^{-i\phi} + c^\dagger e^{i\phi} \rangle` plus white
@@ -214,9 +217,13 @@ class Current:
 
         Examples
         --------
-        >>> from qutip import fcs
-        >>> fcs.Current.energy("hot")
-        Current.energy('hot')
+        >>> import qutip
+        >>> from qutip.solver.heom import DrudeLorentzPadeBath, HEOMSolver
+        >>> baths = [DrudeLorentzPadeBath(qutip.sigmax(), 0.02, 2, T, 3, tag=T) for T in (2, 1)]
+        >>> qubit = HEOMSolver(0.5 * qutip.sigmaz(), baths, max_depth=3)
+        >>> hot = qutip.fcs.Current.energy(2)
+        >>> qutip.fcs.cumulants(qubit, current=hot).values.round(4).tolist()
+        [0.0046, 0.0186]
         """
         return cls(Process("energy", tag))
 
@@ -235,9 +242,14 @@ class Current:
 
         Examples
         --------
-        >>> from qutip import fcs
-        >>> fcs.Current.heat("hot")
-        Current.heat('hot')
+        >>> import qutip
+        >>> from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
+        >>> d = qutip.destroy(2)
+        >>> leads = [LorentzianPadeBath(d, 0.2, 3, mu, 2, 2, tag=mu) for mu in (1, -1)]
+        >>> level = HEOMSolver(0.3 * d.dag() * d, leads, max_depth=2)
+        >>> left = qutip.fcs.Current.heat(1)
+        >>> round(qutip.fcs.cumulants(level, current=left, order=1).mean, 4)
+        -0.0148
         """
         return cls(Process("heat", tag))
 
@@ -281,6 +293,10 @@ class Current:
             f"Current({count} jump{'s' * (count > 1)}, weights={self.weights.tolist()}, "
             f"efficiency={self.efficiency.tolist()})"
         )
+
+
+#: One jump, a list of jumps, (jump, weight) pairs and currents, or a `Current`.
+CurrentLike: TypeAlias = Current | Operator
 
 
 def as_current(value: Any) -> Current:

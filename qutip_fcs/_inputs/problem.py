@@ -1,54 +1,129 @@
 """A model together with its current."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Generic, overload
 
 from qutip_fcs._support.errors import ModelError
 
-from .current import as_currents
+from .current import CurrentLike, as_currents
 from .matrices import describe
+from .options import number
+from .types import Name, Operators, State, System
 
 
-class Problem:
-    """A model together with the current to count. It can be pickled.
+class Problem(Generic[Name]):
+    """A model together with the current to count. It can be pickled, if its parts can.
 
     Parameters
     ----------
-    system : Qobj or matrix
-        The Hamiltonian, or the Liouvillian.
+    system : Qobj, matrix, MESolver, HEOMSolver or piqs.Dicke
+        The Hamiltonian, the Liouvillian, or one of QuTiP's own model objects.
     c_ops : list, optional
         The collapse operators, if `system` is a Hamiltonian.
     current : jump, list, Current or dict
         What to count, as in `cumulants`.
     rhoss : Qobj or matrix, optional
         The steady state, if it is known.
+    period : float, optional
+        The period of a driven model, whose operators may take any form that `qutip.mesolve` does.
+        `cumulants`, `sweep` and `converge` then give the cumulants of `floquet_cumulants`.
+    args : dict, optional
+        The arguments of the time-dependent coefficients.
 
     Attributes
     ----------
-    system, c_ops, current, rhoss
+    system, c_ops, current, rhoss, period, args
         The arguments, as they were given.
 
     Examples
     --------
-    >>> import qutip
+    >>> import numpy as np, qutip
     >>> d = qutip.destroy(2)
     >>> c_ops = [0.1**0.5 * d, 0.5**0.5 * d.dag()]
     >>> dot = qutip.fcs.Problem(d.dag() * d, c_ops, current=c_ops[0])
     >>> round(qutip.fcs.cumulants(dot).fano, 6)
     0.722222
+    >>> H = [10 * d.dag() * d, [d + d.dag(), lambda t, w: np.cos(w * t)]]
+    >>> atom = qutip.fcs.Problem(H, [d], current=d, period=2 * np.pi / 10, args={"w": 10})
+    >>> round(qutip.fcs.cumulants(atom).mean, 3)
+    0.333
     """
 
-    def __init__(self, system: Any, c_ops: Any = None, *, current: Any, rhoss: Any = None) -> None:
+    # Problems that were pickled before these existed take them from here.
+    period: float | None = None
+    args: Mapping[str, Any] | None = None
+
+    @overload
+    def __init__(
+        self: "Problem[Name]",
+        system: System,
+        c_ops: Operators | None = None,
+        *,
+        current: Mapping[Name, CurrentLike],
+        rhoss: State | None = None,
+        period: float | None = None,
+        args: Mapping[str, Any] | None = None,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Problem[None]",
+        system: System,
+        c_ops: Operators | None = None,
+        *,
+        current: CurrentLike,
+        rhoss: State | None = None,
+        period: float | None = None,
+        args: Mapping[str, Any] | None = None,
+    ) -> None: ...
+    def __init__(
+        self,
+        system: Any,
+        c_ops: Any = None,
+        *,
+        current: Any,
+        rhoss: Any = None,
+        period: float | None = None,
+        args: Mapping[str, Any] | None = None,
+    ) -> None:
         as_currents(current)
+        check_args(args)
+        if period is not None:
+            number(period, "period")
+            if rhoss is not None:
+                raise ModelError(
+                    "`rhoss` must be left out with a `period`: the state is not steady."
+                )
         self.system, self.c_ops, self.current, self.rhoss = system, c_ops, current, rhoss
+        self.period, self.args = period, args
 
     def __repr__(self) -> str:
-        return f"Problem({describe(self.system)}, current={as_currents(self.current)})"
+        period = "" if self.period is None else f", period={self.period:g}"
+        return f"Problem({describe(self.system)}, current={as_currents(self.current)}{period})"
+
+
+def check_args(args: Any) -> None:
+    if args is not None and not isinstance(args, Mapping):
+        raise ModelError(f"`args` must be a dict, got {describe(args)}.")
+
+
+def check_alone(system: Any, c_ops: Any) -> None:
+    if isinstance(system, Problem) and c_ops is not None:
+        raise ModelError("`c_ops` must be left out when `system` is a Problem, which has its own.")
+
+
+def is_periodic(system: Any) -> bool:
+    return isinstance(system, Problem) and system.period is not None
 
 
 def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, Any]:
     """Return the system, the collapse operators, the steady state and a `Problem`'s current."""
     if not isinstance(system, Problem):
         return system, c_ops, rhoss, None
-    if c_ops is not None:
-        raise ModelError("`c_ops` must be left out when `system` is a Problem, which has its own.")
+    check_alone(system, c_ops)
+    if system.period is not None:
+        raise ModelError(
+            "`system` must be constant for this call, got a Problem with a `period`, which has no "
+            "steady state. `cumulants`, `sweep`, `converge` and the finite-time calls take it, and "
+            "`cumulants(problem).rhoss` is its state at the start of a period."
+        )
     return system.system, system.c_ops, system.rhoss if rhoss is None else rhoss, system.current

@@ -6,6 +6,7 @@ from typing import Any
 import qutip
 
 from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.qutip_settings import core_settings
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -29,6 +30,11 @@ def refuse_c_ops(system: Any, c_ops: Any) -> None:
         )
 
 
+def _hamiltonian(effective: Any, jumps: list[Any]) -> Any:
+    """Take the decay out of the Hamiltonian between jumps, in the order that QuTiP put it in."""
+    return sum((0.5j * (c.dag() * c) for c in reversed(jumps)), effective)
+
+
 def unwrapped(system: Any, c_ops: Any) -> tuple[Any, Any]:
     """Return the operators of an `MESolver`; any other system stays as it is."""
     if not isinstance(system, qutip.MESolver):
@@ -41,6 +47,9 @@ def unwrapped(system: Any, c_ops: Any) -> tuple[Any, Any]:
     refuse_c_ops(system, c_ops)
     # With the option `matrix_form` it keeps the operators, and otherwise only their Liouvillian.
     if hasattr(system.rhs, "H_nh"):
-        drift, jumps = system.rhs.H_nh, list(system.rhs.c_ops)
-        return (drift + drift.dag()) / 2, jumps
+        jumps = list(system.rhs.c_ops)
+        with core_settings(auto_tidyup=False):
+            if system.rhs.H_nh.isconstant and all(c.isconstant for c in jumps):
+                return _hamiltonian(system.rhs.H_nh(0), [c(0) for c in jumps]), jumps
+            return _hamiltonian(system.rhs.H_nh, jumps), jumps
     return system.rhs, None

@@ -12,6 +12,7 @@ from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwr
 from qutip_fcs._support.errors import ModelError
 
 from .dicke.model import DickeModel
+from .hamiltonian import hermitian_part
 from .hierarchy.model import HierarchyModel
 from .lindblad.model import LindbladModel
 from .lindblad.sandwich import decay_operator
@@ -32,23 +33,6 @@ def _read_c_ops(c_ops: Any) -> list[Operand]:
     if isinstance(c_ops, str | dict) or not isinstance(c_ops, Iterable):
         raise ModelError(f"`c_ops` must be a list of collapse operators, got {describe(c_ops)}.")
     return [read(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
-
-
-def _hermitian(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
-    """Return the Hermitian part, having checked that the rest is only rounding."""
-    matrix = hamiltonian.matrix()
-    defect = float(abs(matrix - matrix.conj().T).max())
-    if not defect:
-        return hamiltonian
-    largest = hamiltonian.largest()
-    rate = max([j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators])
-    # Beside a large frequency, a loss term can be tiny and still matter.
-    if defect > max(1e-14 * largest, min(1e-10 * largest, 1e-9 * rate)):
-        raise ModelError(
-            f"`system` must be a Hermitian Hamiltonian, got max|H - H†| = {defect:.3g} against "
-            f"max|H| = {largest:.3g}. Add the missing conjugate terms, and put losses in `c_ops`."
-        )
-    return Entries.of((matrix + matrix.conj().T) / 2)
 
 
 def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
@@ -102,7 +86,7 @@ def _read_operators(system: Any, c_ops: Any) -> Model:
             kind.append(operand.entries)
     if not jumps and not dissipators:
         raise ModelError(_NO_DISSIPATION.format("only zeros"))
-    hamiltonian = _hermitian(first.entries, jumps, dissipators)
+    hamiltonian = hermitian_part(first.entries, jumps, dissipators)
     if dissipators:
         return LiouvillianModel(_assembled(hamiltonian, jumps, dissipators), size, space)
     return LindbladModel(hamiltonian, jumps, space)

@@ -12,8 +12,16 @@ import scipy.sparse as sp
 from qutip_fcs._inputs.matrices import Entries, describe
 from qutip_fcs._inputs.options import read_options
 from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
+from qutip_fcs._solving.driven import (
+    INTEGRATOR_KEYS,
+    Integration,
+    periodic_cumulants,
+    read_periodic_problem,
+    refuse_back_end,
+)
 from qutip_fcs._solving.prepared import Prepared
 from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._support import memory
@@ -23,6 +31,12 @@ from qutip_fcs._support.errors import ModelError
 _WORTH_REUSING = 1200
 # A calculation takes about this many times the steps of its first solve.
 _SOLVES = 5
+# After failed reuses, at most this many points go by before the next try.
+_LONGEST_PAUSE = 15
+# The cost of a factorisation, in GMRES steps, is kept in this range, as its timing is noisy.
+_CHEAPEST_FACTORISATION, _DEAREST_FACTORISATION = 15, 200
+# No step is taken to last fewer seconds than this.
+_CLOCK_TICK = 1e-9
 
 
 class Request(NamedTuple):
@@ -36,6 +50,9 @@ class Request(NamedTuple):
 
 def checked_rtol(method: Any, options: Any) -> float:
     """Check the arguments that every point will get, and return their tolerance."""
+    if isinstance(options, Mapping) and any(key in options for key in INTEGRATOR_KEYS):
+        refuse_back_end(method)
+        return Integration.of(options).rtol
     return read_options(method, options)[0].rtol
 
 
@@ -46,6 +63,8 @@ def read_problem(problem: Any) -> tuple[Model, Any]:
             f"`build` must return a Problem, got {describe(problem)}. Return "
             "`Problem(H, c_ops, current=...)`."
         )
+    if problem.period is not None:
+        return read_periodic_problem(problem)
     model = read_model(problem.system, problem.c_ops)
     return model, check_currents(model, problem.current)
 
@@ -87,9 +106,11 @@ class Continuation:
         #: The cost since the last factorisation, in GMRES steps.
         self._steps = 0.0
 
-    def solve(self, problem: Problem, model: Model, checked: Any) -> Any:
+    def solve(self, problem: Problem[Any], model: Model, checked: Any) -> Any:
         """Return the `Cumulants` of a problem that `read_problem` has read, or a dict of them."""
         began, request = time.perf_counter(), self._request
+        if isinstance(model, DrivenModel):
+            return self._periodic(model, checked, request.order, request.kind)
         with memory.explained():
             prepared = Prepared(model, request.method, request.options, problem.rhoss, None)
             offered = self._hand_over(prepared)
@@ -98,8 +119,16 @@ class Continuation:
         self._review(prepared, offered=offered)
         return result
 
-    def at_order(self, checked: Any, order: int) -> Any:
+    def _periodic(self, model: DrivenModel, checked: Any, order: int, kind: str) -> Any:
+        """Nothing is factorised for a periodic model, so nothing is carried along."""
+        refuse_back_end(self._request.method)
+        integration = Integration.of({"progress_bar": False, **self._request.options})
+        return periodic_cumulants(model, checked, order, kind, integration, time.perf_counter())
+
+    def at_order(self, model: Model, checked: Any, order: int) -> Any:
         """Return ordinary cumulants of the problem that was solved last, to another order."""
+        if isinstance(model, DrivenModel):
+            return self._periodic(model, checked, order, "ordinary")
         assert self._last is not None
         with memory.explained():
             return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())
@@ -125,9 +154,10 @@ class Continuation:
                 self._wait = 2
             return
         if offered and not self._age:
-            self._pause = min(2 * self._pause + 1, 15)
+            self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
             self._wait = self._pause + 1
         step = record.solving_time / max(record.iterations, record.solves, 1)
-        building = min(max(record.factorization_time / max(step, 1e-9), 15), 200)
+        building = record.factorization_time / max(step, _CLOCK_TICK)
+        building = min(max(building, _CHEAPEST_FACTORISATION), _DEAREST_FACTORISATION)
         self._age, self._steps = 0, record.iterations + building
         self._allowance = round(self._steps / _SOLVES) + 1

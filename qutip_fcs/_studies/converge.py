@@ -1,14 +1,17 @@
 """Raises a cutoff until the cumulants stop changing."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 
 from qutip_fcs._api.heom import heom_cumulants
-from qutip_fcs._inputs.options import checked_kind, checked_order, number, read_options
+from qutip_fcs._inputs.options import checked_kind, checked_order, number
+from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._inputs.solvers import is_hierarchy
+from qutip_fcs._inputs.types import Kind, Method, Name, Options
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._solving.hierarchy_checks import SAFETY
 from qutip_fcs._support.arrays import Array
@@ -21,10 +24,22 @@ from qutip_fcs._support.errors import (
     warn,
 )
 
-from .continuation import Continuation, Request, read_problem
+from .continuation import Continuation, Request, checked_rtol, read_problem
 from .extrapolation import Cutoffs, Remainder, remainder
 from .sweep import checked_build, listed
 
+if TYPE_CHECKING:
+    from qutip.solver.heom import HEOMSolver
+
+Cutoff = TypeVar("Cutoff")
+
+# Each solve is this many times tighter than `rtol`, so that its error hides no trend, but no
+# tighter than double precision allows.
+_SOLVE_MARGIN, _TIGHTEST = 100, 1e-13
+# It keeps a cumulant that is exactly zero from being divided by.
+_TINY = 1e-300
+# The message of a failure lists this many of the last changes.
+_LISTED = 5
 # The mean of a bistable model settles on the dim state before the bright one fits. Cumulants up to
 # this order show that early, by changes that grow and are at least this share of their size.
 _WATCHED_ORDER, _NOTICEABLE = 3, 1e-3
@@ -50,10 +65,13 @@ class _Series:
                 f"`build` must give the same currents at every cutoff, got {self._names} and "
                 f"then {list(results)}."
             )
-        ordered = [results[name] for name in self._names]
+        ordered = self.in_order(results)
         self._values.append(np.concatenate([result.values for result in ordered]))
         errors = [result.stats.get("solve error", result.error) for result in ordered]
         self._errors.append(np.concatenate(errors))
+
+    def in_order(self, results: dict[Any, Cumulants]) -> list[Cumulants]:
+        return [results[name] for name in self._names]
 
     def remainder(self) -> Remainder:
         return remainder(self._cutoffs, np.array(self._values), np.array(self._errors))
@@ -64,7 +82,7 @@ class _Series:
         return complete and self.relative(self.remainder().growing) > _NOTICEABLE
 
     def relative(self, error: Array) -> float:
-        return float((error / np.maximum(abs(self._values[-1]), 1e-300)).max())
+        return float((error / np.maximum(abs(self._values[-1]), _TINY)).max())
 
     def last_step(self) -> Array:
         return np.asarray(abs(self._values[-1] - self._values[-2]))
@@ -88,7 +106,7 @@ def _named(found: Any) -> dict[Any, Cumulants]:
 
 def _solved(found: Any, continuation: Continuation, request: Request, bath: Any) -> tuple[Any, Any]:
     """Return the cumulants that were asked for, and higher ones to watch, if any."""
-    if hasattr(found, "ados"):
+    if is_hierarchy(found):
         if request.kind != "ordinary":
             raise ModelError(f'`kind` must be "ordinary" for a hierarchy, got {request.kind!r}.')
         order, _, method, options = request
@@ -97,9 +115,10 @@ def _solved(found: Any, continuation: Continuation, request: Request, bath: Any)
         return found, None
     model, checked = read_problem(found)
     asked, higher = continuation.solve(found, model, checked), None
-    if request.order < _WATCHED_ORDER:
+    # A hierarchy warns of its own truncations, and may have no third cumulant.
+    if request.order < _WATCHED_ORDER and not is_hierarchy(found.system):
         with collected_warnings(), suppress(FCSError):
-            higher = continuation.at_order(checked, _WATCHED_ORDER)
+            higher = continuation.at_order(model, checked, _WATCHED_ORDER)
     return asked, higher
 
 
@@ -107,13 +126,16 @@ def _size(hierarchy: Any) -> tuple[Any, int, int]:
     return hierarchy.L_sys.shape, hierarchy.ados.max_depth, len(hierarchy.ados.exponents)
 
 
-def _own_error(first: tuple[Any, int, int], now: tuple[Any, int, int], result: Cumulants) -> Any:
+def _own_error(
+    first: tuple[Any, int, int], now: tuple[Any, int, int], results: list[Cumulants]
+) -> Any:
     """Return a hierarchy's own bar for the parts that have risen; None if its system has grown.
 
     That comes from solving better hierarchies, so it is sharper than any trend.
     """
     risen = zip(("depth error", "exponent error"), first[1:], now[1:], strict=True)
-    parts = [result.stats[key] for key, before, after in risen if after > before]
+    keys = [key for key, before, after in risen if after > before]
+    parts = [np.concatenate([result.stats[key] for result in results]) for key in keys]
     return SAFETY * np.sum(parts, axis=0) if parts and first[0] == now[0] else None
 
 
@@ -133,16 +155,52 @@ def _warn_of_last_cutoff(cutoff: Any, spaced: bool, relative: float, rtol: float
         )
 
 
-def converge(
-    build: Callable[[Any], Any],
-    cutoffs: Iterable[Any],
+@overload
+def converge(  # type: ignore[overload-overlap]
+    build: Callable[[Cutoff], Problem[None] | Cumulants],
+    cutoffs: Iterable[Cutoff],
     *,
     order: int = 2,
     rtol: float = 1e-6,
-    kind: str = "ordinary",
+    kind: Kind = "ordinary",
     bath: Any = None,
-    method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> Cumulants: ...
+@overload
+def converge(
+    build: Callable[[Cutoff], Problem[Name] | dict[Name, Cumulants]],
+    cutoffs: Iterable[Cutoff],
+    *,
+    order: int = 2,
+    rtol: float = 1e-6,
+    kind: Kind = "ordinary",
+    bath: Any = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> dict[Name, Cumulants]: ...
+@overload
+def converge(
+    build: Callable[[Cutoff], "HEOMSolver"],
+    cutoffs: Iterable[Cutoff],
+    *,
+    order: int = 2,
+    rtol: float = 1e-6,
+    kind: Kind = "ordinary",
+    bath: Any = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> Cumulants: ...
+def converge(
+    build: Callable[[Cutoff], Any],
+    cutoffs: Iterable[Cutoff],
+    *,
+    order: int = 2,
+    rtol: float = 1e-6,
+    kind: Kind = "ordinary",
+    bath: Any = None,
+    method: Method = "auto",
+    options: Options | None = None,
 ) -> Any:
     """Raise a cutoff until the cumulants are within `rtol` of their limit.
 
@@ -152,13 +210,14 @@ def converge(
     Parameters
     ----------
     build : function
-        ``build(cutoff)`` returns a `Problem`, an ``HEOMSolver``, or finished `Cumulants`.
+        ``build(cutoff)`` returns a `Problem` of any kind, an ``HEOMSolver``, or finished
+        `Cumulants`.
     cutoffs : list
         At least two rising cutoffs. They may be tuples, to raise several together.
     order, kind, method, options
         As in `cumulants`.
     bath : tag, optional
-        What to count if `build` returns an ``HEOMSolver``, as in `heom_cumulants`.
+        What to count if `build` returns a bare ``HEOMSolver``, as in `heom_cumulants`.
     rtol : float
         The largest relative error that the cutoff may leave in any cumulant.
 
@@ -191,8 +250,8 @@ def converge(
     scale = Cutoffs(cutoffs)
     if (scale.steps < 0).any() or not scale.steps.any(axis=1).all():
         raise ModelError(f"`cutoffs` must rise from each to the next, got {cutoffs}.")
-    order, solving = checked_order(order), read_options(method, options)[0].rtol
-    inner = {**(options or {}), "rtol": min(solving, max(rtol / 100, 1e-13))}
+    order, solving = checked_order(order), checked_rtol(method, options)
+    inner = {**(options or {}), "rtol": min(solving, max(rtol / _SOLVE_MARGIN, _TIGHTEST))}
     request = Request(order, checked_kind(kind), method, inner)
     continuation, history = Continuation(request), []
     sizes: list[tuple[Any, int, int]] = []
@@ -204,18 +263,20 @@ def converge(
         series.add(_named(found))
         if higher is not None:
             watched.add(_named(higher))
-        is_hierarchy = hasattr(problem, "ados")
-        sizes += [_size(problem)] if is_hierarchy else []
+        system = problem.system if isinstance(problem, Problem) else problem
+        has_tiers = is_hierarchy(system)
+        sizes += [_size(system)] if has_tiers else []
         if not step:
             continue
         left, change, is_last = series.remainder(), series.last_change(), step == len(cutoffs) - 1
-        if is_hierarchy and (own := _own_error(sizes[0], sizes[-1], found)) is not None:
+        results = series.in_order(_named(found))
+        if has_tiers and (own := _own_error(sizes[0], sizes[-1], results)) is not None:
             own = np.maximum(own, series.last_step())
             trusted = left.trusted or series.relative(own) <= rtol
             left = left._replace(error=np.minimum(left.error, own), trusted=trusted)
         relative = series.relative(np.where(left.at_rest, 0, left.error))
         objections = [message for message, category in caught if category is TruncationWarning]
-        if is_hierarchy and (is_last or scale.has_one_part):
+        if has_tiers and (is_last or scale.has_one_part):
             # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
             objections = objections if change > rtol else []
         objections += [_BISTABLE] * watched.runs_away(step + 1)
@@ -225,12 +286,12 @@ def converge(
             for warning in caught:
                 warn(*warning)
             # A hierarchy looks at deeper tiers itself.
-            _warn_of_last_cutoff(cutoff, left.spaced or is_hierarchy, relative, rtol)
+            _warn_of_last_cutoff(cutoff, left.spaced or has_tiers, relative, rtol)
             widened = series.widened(_named(found), left.error, cutoff)
             return widened if isinstance(found, dict) else widened[None]
     trend = f" By their trend, {relative:.1e} is left." if relative < 1 else ""
     raise ConvergenceError(
         f"The cumulants have not converged in the cutoff: their relative change was "
-        f"{', '.join(history[-5:])}, and `rtol` is {rtol:g}.{trend} Add larger `cutoffs`."
+        f"{', '.join(history[-_LISTED:])}, and `rtol` is {rtol:g}.{trend} Add larger `cutoffs`."
         + "".join(f" {message}" for message in objections[:1])
     )

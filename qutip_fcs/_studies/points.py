@@ -21,12 +21,14 @@ Batch = list[tuple[int, Any]]
 
 # A message names this many points, and counts the rest.
 _MOST_NAMED = 8
+# An observable is Hermitian, and its mean real, if it is so to this share of its largest entry.
+_ROUNDING = 1e-12
 
 
 class Job(NamedTuple):
     """What is the same for every point."""
 
-    build: Callable[[Any], Problem]
+    build: Callable[[Any], Problem[Any]]
     request: Request
     e_ops: Mapping[Any, Any]
     #: Whether the points go to a checkpoint, which needs their fingerprints.
@@ -47,7 +49,7 @@ def _observe(name: Any, observable: Any, value: Any, rhoss: qutip.Qobj, model: M
     if is_matrix(observable):
         operator = model.read_matrix(observable, f"e_ops[{name!r}]", unit=False)
         mean = complex((operator.T * model.read_matrix(rhoss, "rhoss")).sum())
-        hermitian = abs(operator - operator.conj().T).max() <= 1e-12 * abs(operator).max()
+        hermitian = abs(operator - operator.conj().T).max() <= _ROUNDING * abs(operator).max()
         return mean.real if hermitian else mean
     outcome = observable(value, rhoss)
     array = numeric_array(outcome)

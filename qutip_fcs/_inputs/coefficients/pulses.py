@@ -15,6 +15,15 @@ from .interpolation import grid_of
 _SAMPLES, _OPERATOR_SAMPLES = 20_000, 2000
 # No step is longer than this share of the whole time, so wider features need no finding.
 _WIDEST = 0.05
+# Near t = 0, times are the same within this share of the span.
+_FINEST_TIME = 1e-20
+# Samples closer than this share of the span are merged: their difference would be rounding.
+_CLOSEST = 1e-12
+# A peak below this share of a coefficient's range is a ripple of its interpolation.
+_LOWEST_PEAK = 1e-5
+# A change below this share of that range is rounding, and so is a range below the second share of
+# the coefficient itself.
+_LOWEST_STEP, _FLAT = 1e-12, 1e-13
 
 Signal = Callable[[float], complex]
 
@@ -24,6 +33,10 @@ class Features(NamedTuple):
     pulses: Array
     #: The times at which a coefficient is discontinuous.
     switches: Array
+
+    def joined(self, other: "Features") -> "Features":
+        pulses = np.concatenate([self.pulses, other.pulses])
+        return Features(pulses, np.union1d(self.switches, other.switches))
 
 
 class Segment(NamedTuple):
@@ -46,12 +59,19 @@ def last_defined(operators: Sequence[qutip.QobjEvo]) -> float:
     return min((float(grid[-1]) for grid in grids if len(grid)), default=np.inf)
 
 
+def defined_between(operators: Sequence[qutip.QobjEvo], start: float, end: float) -> bool:
+    """Tell whether the grid of every interpolated coefficient covers a span, but for rounding."""
+    grids, slack = (grid_of(c) for _, c in _terms(operators)), resolution(end, end - start)
+    return all(g[0] <= start + slack and g[-1] >= end - slack for g in grids if len(g))
+
+
 def resolution(time: float, span: float) -> float:
     """Return the distance within which two times are the same, but for rounding."""
-    return max(4 * math.ulp(time), 1e-20 * span)
+    return max(4 * math.ulp(time), _FINEST_TIME * span)
 
 
-def _projection(operator: qutip.QobjEvo) -> Signal:
+def projection(operator: qutip.QobjEvo) -> Signal:
+    """Return a fixed random combination of the entries, as a function of time."""
     left, right = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
     probe = qutip.data.Dense(right[:, None])
     return lambda t: complex(left @ operator.matmul_data(t, probe).to_array()[:, 0])
@@ -65,8 +85,8 @@ def _signals(operators: Sequence[qutip.QobjEvo], times: Array) -> Iterator[tuple
         count = _OPERATOR_SAMPLES if coefficient is None else _SAMPLES
         extra = np.linspace(times[0], times[-1], count), (marks[1:] + marks[:-1]) / 2
         samples = np.unique(np.concatenate([marks, *extra]))
-        samples = samples[np.diff(samples, prepend=-np.inf) > 1e-12 * np.ptp(times)]
-        yield _projection(operator) if coefficient is None else coefficient, samples
+        samples = samples[np.diff(samples, prepend=-np.inf) > _CLOSEST * np.ptp(times)]
+        yield projection(operator) if coefficient is None else coefficient, samples
 
 
 def _peaks(samples: Array, values: Array, height: float) -> Iterator[Array]:
@@ -77,7 +97,7 @@ def _peaks(samples: Array, values: Array, height: float) -> Iterator[Array]:
         # Both ends of each plateau are enough, and spare SciPy a peak wider than its window.
         kept = np.unique(np.clip(np.concatenate([rises - 1, rises]), 0, len(signal) - 1))
         window = int(4 * _WIDEST * len(samples)) + 5
-        _, shapes = find_peaks(signal[kept], prominence=1e-5 * height, width=0, wlen=window)
+        _, shapes = find_peaks(signal[kept], prominence=_LOWEST_PEAK * height, width=0, wlen=window)
         ends = np.column_stack([shapes["left_ips"], shapes["right_ips"]])
         yield np.interp(ends, np.arange(len(kept)), samples[kept])
 
@@ -87,7 +107,7 @@ def _switches(signal: Signal, samples: Array, values: Array, height: float) -> I
     changes, span = abs(np.diff(values)), float(np.ptp(samples))
     slopes = np.pad(changes / np.diff(samples), 1, constant_values=np.inf)
     steep = slopes[1:-1] > 4 * np.minimum(slopes[:-2], slopes[2:])
-    for k in np.flatnonzero(steep & (changes > 1e-12 * height)):
+    for k in np.flatnonzero(steep & (changes > _LOWEST_STEP * height)):
         (early, late), (before, after) = samples[k : k + 2].tolist(), values[k : k + 2].tolist()
         while abs(after - before) > 0.25 * changes[k]:
             middle = (early + late) / 2
@@ -106,7 +126,7 @@ def find_features(operators: Sequence[qutip.QobjEvo], times: Array) -> Features:
     for signal, samples in _signals(operators, times) if times[-1] > times[0] else ():
         values = np.array([signal(t) for t in samples.tolist()])
         height = float(np.abs(values - values[0]).max())
-        if 1e-13 * np.abs(values).max() < height < np.inf:
+        if _FLAT * np.abs(values).max() < height < np.inf:
             pulses += _peaks(samples, values, height)
             switches += _switches(signal, samples, values, height)
     return Features(np.concatenate(pulses), np.unique(switches))

@@ -17,11 +17,12 @@ from .interpolation import in_any_units
 
 # To compile a string, QuTiP changes the working directory and `sys.argv`, and then restores them.
 _compiler = ForkSafeLock()
+# `linear_map` tests the map for linearity, which needs a tolerance above rounding.
+_LINEARITY = 1e-12
 
 
 def as_sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
-    # The linearity test of `linear_map` needs a tolerance.
-    with core_settings(atol=1e-12, rtol=1e-12):
+    with core_settings(atol=_LINEARITY, rtol=_LINEARITY):
         return operator.linear_map(_compressed)
 
 

@@ -18,6 +18,10 @@ Derivative = Callable[[float, Array], Array]
 
 # Evaluations within rounding of one time, after which an integrator counts as stuck.
 _MOST_TRIES = 200
+# To be stuck again within this many roundings of the time is no second switch, but a failure.
+_STUCK_AGAIN = 1e4
+# The span is about 2 to this power in the integrators' unit, far above their least step.
+_SPAN_BITS = 24
 
 
 def _takes_a_function(kind: Any) -> bool:
@@ -52,7 +56,7 @@ class _Equation(qutip.QobjEvo):
         super().__init__(qutip.qzero(size, dtype="dia"))
         self._derivative, self._span = derivative, span
         #: The integrators' unit of time: they have a fixed least step. A power of 2 rounds nothing.
-        self.unit = 2.0 ** (math.frexp(span)[1] - 24)
+        self.unit = 2.0 ** (math.frexp(span)[1] - _SPAN_BITS)
         # At either end, a coefficient that switches there must keep its value from inside.
         self._first, self._last = start + resolution(start, span), end - resolution(end, span)
         self._anchor, self._latest, self._tries = start, start, 0
@@ -115,7 +119,7 @@ def integrate(
                 y = _advance(integrator, now, equation.unit)
             except _Stuck as stuck:
                 (now, y), integrator = stuck.args, None
-                if now - stuck_at < 1e4 * resolution(now, span):
+                if now - stuck_at < _STUCK_AGAIN * resolution(now, span):
                     raise _failed(now, "its steps shrank to nothing") from None
                 stuck_at = now
         yield y

@@ -15,12 +15,24 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ConvergenceError, ModelError
 
 from .dynamics import Dynamics, Progress, reporting
-from .tightening import settled
+from .tightening import ABSOLUTE_SHARE, repeat_until_converged
 from .transient import transient_cumulants
 
 # The largest weight, in steps of the lattice.
 _FINEST = 1000
+# A weight is a multiple of a step if it is so to this relative error.
+_ROUNDING = 1e-12
+# Counts are returned as integers up to this step, beyond which every float would pass for one.
+_LARGEST_INTEGER_STEP = 1e9
+# The first window has this many standard deviations, plus this many of the largest jump.
+_DEVIATIONS, _JUMPS = 15, 12
+# It is doubled at most this often.
 _WIDENINGS = 8
+# For each count in it: the integrator's copies of a state's entry, and a float.
+_BYTES_PER_ENTRY, _BYTES_PER_VALUE = 200.0, 8.0
+# With more counting fields than this, the states that have decayed are dropped, at the following
+# shares of the span.
+_FEW_FIELDS = 20
 _PRUNINGS = (1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
@@ -38,7 +50,7 @@ def lattice(weights: Sequence[float]) -> tuple[float, list[int]]:
     ratios = [Fraction(w / largest).limit_denominator(_FINEST) for w in weights]
     steps = math.lcm(*(ratio.denominator for ratio in ratios))
     exact = all(
-        abs(r - w / largest) <= 1e-12 * abs(r) for r, w in zip(ratios, weights, strict=True)
+        abs(r - w / largest) <= _ROUNDING * abs(r) for r, w in zip(ratios, weights, strict=True)
     )
     if not exact or steps > _FINEST:
         raise ModelError(
@@ -77,8 +89,8 @@ class _Transform:
             np.tile(self._state, (len(alive), 1)),
             np.zeros((len(times), len(alive)), complex),
         )
-        # As the distribution widens, the states of all but the lowest fields die for good.
-        shares = _PRUNINGS if len(alive) > 20 else ()
+        # As the distribution widens, the states of all but the lowest fields decay.
+        shares = _PRUNINGS if len(alive) > _FEW_FIELDS else ()
         ends = [
             times[0],
             *(times[0] + share * (times[-1] - times[0]) for share in shares),
@@ -91,12 +103,17 @@ class _Transform:
             )
             stops = np.array([start, *times[rows], end])
             path = self._dynamics.integrate(
-                derivative, states.ravel(), stops, tolerance, 0.01 * tolerance, states=len(alive)
+                derivative,
+                states.ravel(),
+                stops,
+                tolerance,
+                ABSOLUTE_SHARE * tolerance,
+                states=len(alive),
             )
             for row, y in zip([None, *rows, None], path, strict=True):
                 states = y.reshape(len(alive), -1)
                 if row is not None:
-                    traces[row, alive] = states[:, :: d + 1].sum(axis=1)
+                    traces[row, alive] = states[:, self._dynamics.diagonal].sum(axis=1)
             living = np.linalg.norm(states, axis=1) * d**0.5 > 10 * tolerance
             alive, states = alive[living], states[living]
         progress("Distribution", 1.0)
@@ -144,17 +161,20 @@ def distribution(
     step, multiples = lattice([detection.weight for detection in dynamics.detections])
     cumulants, bars = transient_cumulants(dynamics, state, times, max(order, 2), rtol, progress)
     moments = cumulants[:, :2] / [step, step**2]
-    size = int(15 * max(moments[:, 1].max(), 0) ** 0.5) + 12 * max(map(abs, multiples), default=1)
+    size = int(_DEVIATIONS * max(moments[:, 1].max(), 0) ** 0.5) + _JUMPS * max(
+        map(abs, multiples), default=1
+    )
     for _ in range(_WIDENINGS):
         size += 1 - size % 2
         counts = _windows(moments[:, 0], size, multiples)
         memory.require(
-            200.0 * size * len(state) + 8.0 * len(times) * (np.ptp(counts) + 4 * size),
+            _BYTES_PER_ENTRY * size * len(state)
+            + _BYTES_PER_VALUE * len(times) * (np.ptp(counts) + 4 * size),
             f"a distribution over {size:,} counts",
             "Use `transient_cumulants`.",
         )
         run = partial(_Transform(dynamics, multiples, size, state, times).run, progress)
-        values, errors = settled(run, np.ones_like, rtol, "probabilities")
+        values, errors = repeat_until_converged(run, np.ones_like, rtol, "probabilities")
         values = np.take_along_axis(values, counts % size, axis=1)
         if not _is_aliased(values, counts, moments, multiples, max(rtol, 10 * errors.max())):
             found = _laid_out(values, counts, step, float(errors.max()), rtol)
@@ -179,6 +199,7 @@ def _laid_out(
     lowest = int(counts.min())
     table = np.zeros((len(values), int(counts.max()) - lowest + 1))
     np.put_along_axis(table, counts - lowest, np.maximum(values, 0), axis=1)
-    unit = round(step) if abs(step - round(step)) <= 1e-12 * step < 1e-3 else step
+    whole = abs(step - round(step)) <= _ROUNDING * step and step < _LARGEST_INTEGER_STEP
+    unit = round(step) if whole else step
     axis = np.arange(lowest, lowest + table.shape[1], dtype=np.int64)
     return Probabilities(unit * axis, table, error)

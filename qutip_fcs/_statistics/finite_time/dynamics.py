@@ -11,6 +11,11 @@ from qutip_fcs._support.arrays import Array
 
 Progress = Callable[[str, float], None]
 
+# Progress is reported in steps of this share of the span.
+_PROGRESS_STEP = 0.05
+# A stray trace decays at this share of the generator's norm, so that it adds no stiffness.
+_TRACE_DAMPING = 0.1
+
 
 class Detection(Protocol):
     @property
@@ -24,9 +29,13 @@ class Detection(Protocol):
 
 
 class Dynamics(Protocol):
-    """Its actions take a time, and column-stacked states as the rows of an array."""
+    """Its actions take a time, and flat, complex states as the rows of an array."""
 
+    #: The number of populations, and of all the entries of a state.
     dimension: int
+    size: int
+    #: Where the populations are.
+    diagonal: slice
     constant: bool
 
     @property
@@ -44,7 +53,7 @@ class Dynamics(Protocol):
         *,
         states: int,
     ) -> Iterator[Array]: ...
-    def pack(self, stacked: Array) -> Array: ...
+    def pack(self, state: Array) -> Array: ...
     def unpack(self, x: Array) -> Array: ...
     def hamiltonian_and_jumps(self, t: float) -> tuple[Array, list[Array]] | None: ...
     def hamiltonian_times(self, t: float, kets: Array) -> Array: ...
@@ -58,7 +67,7 @@ def reporting(
 
     def reported(t: float, y: Array) -> Array:
         nonlocal shown
-        if shown + 0.05 <= (t - start) / span < 1:
+        if shown + _PROGRESS_STEP <= (t - start) / span < 1:
             shown = (t - start) / span
             progress(stage, shown)
         return derivative(t, y)
@@ -74,9 +83,10 @@ class CumulantEquation:
     come out directly, and never as small differences of large moments. Counts are in `unit`.
     """
 
-    def __init__(self, dynamics: Dynamics, order: int) -> None:
+    def __init__(self, dynamics: Dynamics, order: int, kind: str = "ordinary") -> None:
         self._dynamics, self.order = dynamics, order
-        self.unit = max((abs(d.weight) for d in dynamics.detections), default=1.0)
+        weights = [abs(d.weight) for d in dynamics.detections if kind == "ordinary"]
+        self.unit = max(weights, default=1.0)
         n, k = np.arange(1, order + 1)[:, None], np.arange(order)
         self._lags = np.maximum(n - k, 0)
         self._binomials = np.array(
@@ -85,13 +95,16 @@ class CumulantEquation:
         # An implicit integrator can take long steps only if a stray trace also decays.
         self._damping = 0.0
         if dynamics.constant:
-            probe = np.random.default_rng(0).standard_normal((1, dynamics.dimension**2)) + 0j
-            self._damping = 0.1 * norm(dynamics.generator(0.0, probe)) / norm(probe)
+            probe = np.random.default_rng(0).standard_normal((1, dynamics.size)) + 0j
+            self._damping = _TRACE_DAMPING * norm(dynamics.generator(0.0, probe)) / norm(probe)
         self._terms = []
         self._white = np.zeros((order, order))
         for d in dynamics.detections:
             factors = d.efficiency * (d.weight / self.unit) ** self._lags
-            if d.homodyne:
+            if kind == "factorial":
+                # These are the derivatives of (1 + z)^weight.
+                factors = d.efficiency * np.cumprod([1.0, *(d.weight - k)])[self._lags]
+            elif d.homodyne:
                 factors = math.sqrt(d.efficiency) * (self._lags == 1)
                 self._white = self._binomials * (self._lags == 2)
             self._terms.append((d.action, self._binomials * factors))
@@ -104,9 +117,9 @@ class CumulantEquation:
         return y[: -self.order].reshape(self.order, -1), y[-self.order :].real
 
     def __call__(self, t: float, y: Array) -> Array:
-        states, step = self.split(y)[0], self._dynamics.dimension + 1
+        states, diagonal = self.split(y)[0], self._dynamics.diagonal
         # A trace that rounding leaves in one order would grow in the next ones as a power of time.
-        traces = states[:, ::step].sum(axis=1)
+        traces = states[:, diagonal].sum(axis=1)
         traces[0] -= 1
         stray = traces[:, None] * states[0]
         states = states - stray
@@ -114,7 +127,7 @@ class CumulantEquation:
         for action, factors in self._terms:
             gains = gains + factors @ action(t, states)
         rates = np.zeros(self.order + 1)
-        rates[1:] = gains[:, ::step].sum(axis=1).real
+        rates[1:] = gains[:, diagonal].sum(axis=1).real
         change = self._dynamics.generator(t, states) - self._damping * stray
         change[1:] += gains[:-1] - (self._binomials * rates[self._lags])[:-1] @ states
         return np.concatenate([change.ravel(), rates[1:]])

@@ -7,7 +7,16 @@ from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 
 from .dynamics import CumulantEquation, Dynamics, Progress, reporting
-from .tightening import AbsoluteTolerance, Derivative, count_resolution, natural_sizes, settled
+from .tightening import (
+    AbsoluteTolerance,
+    Derivative,
+    count_resolution,
+    natural_sizes,
+    repeat_until_converged,
+)
+
+# The integrators keep about 25 complex copies of what they evolve.
+_BYTES_PER_ENTRY = 400.0
 
 
 def transient_cumulants(
@@ -17,12 +26,13 @@ def transient_cumulants(
     # The noise gives the scale of a mean that cancels.
     equation = CumulantEquation(dynamics, max(order, 2))
     memory.require(
-        400.0 * equation.order * len(state), f"evolving {order} states of {len(state):,} entries"
+        _BYTES_PER_ENTRY * equation.order * len(state),
+        f"evolving {order} states of {len(state):,} entries",
     )
     states = np.zeros((equation.order, len(state)), complex)
     states[0] = state
 
-    absolute, blur = AbsoluteTolerance(), count_resolution(dynamics, times)
+    absolute, rounding = AbsoluteTolerance(), count_resolution(dynamics, times)
 
     def run(tolerance: float, previous: Array | None) -> Array:
         def solve(derivative: Derivative, atol: float) -> Array:
@@ -36,7 +46,9 @@ def transient_cumulants(
         progress("Cumulants", 1.0)
         return values
 
-    values, errors = settled(run, natural_sizes, rtol, "cumulants", lambda: blur * absolute.blurred)
+    values, errors = repeat_until_converged(
+        run, natural_sizes, rtol, "cumulants", lambda: rounding * absolute.is_at_rounding
+    )
     units = equation.unit ** np.arange(1, order + 1)
     values, errors = values[:, :order] * units, errors[:, :order] * units
     warn_if_negative("The variance of the count", values[:, 1:2], errors[:, 1:2])

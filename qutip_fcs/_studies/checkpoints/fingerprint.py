@@ -18,13 +18,19 @@ from qutip_fcs._models.protocol import Model
 from .encoding import encode
 from .function_hash import function_hash
 
+# They scatter the places of the entries over the phases. Any would do, but files depend on these.
+_ROW_FACTOR, _COLUMN_FACTOR, _MODULUS = 40503, 30011, 65521
+# Another machine rounds a signature differently by less than this share of its size.
+_ROUNDING = 1e-12
+
 
 def _signature(matrices: Sequence[Entries], scale: float = 1.0) -> list[float]:
     """Return a size, and a sum of the entries with phases that depend on their places."""
     size, total = 0.0, 0j
     for *index, values, dimension in matrices:
         rows, columns = np.array(index, np.int64)
-        place = (rows * 40503 + columns * 30011 + (rows * columns) % 65521 + dimension) % 65521
+        place = rows * _ROW_FACTOR + columns * _COLUMN_FACTOR + rows * columns % _MODULUS
+        place = (place + dimension) % _MODULUS
         size += float(abs(values).sum())
         total += complex((values * np.exp(1j * place)).sum())
     return [abs(scale) * size, scale * total.real, scale * total.imag]
@@ -43,22 +49,27 @@ def _currents(checked: Any) -> list[list[Counted]]:
     return list(checked.values()) if isinstance(checked, dict) else [checked]
 
 
+def _jumps(group: Counted) -> list[Entries]:
+    return group.jumps if group.varying is None else [*group.jumps, *group.varying.samples]
+
+
 def model_signature(model: Model, checked: Any) -> list[list[float]]:
     signatures = [_signature([matrix]) for matrix in model.matrices()]
     for current in _currents(checked):
         for group in current:
             # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
-            jumps = [jump._replace(values=abs(jump.values)) for jump in group.jumps]
-            jumps = group.jumps if group.homodyne else jumps
+            jumps = _jumps(group)
+            if not group.homodyne:
+                jumps = [jump._replace(values=abs(jump.values)) for jump in jumps]
             signatures += [_signature(jumps, group.weight), [group.efficiency, 0.0, 0.0]]
     return signatures
 
 
 def model_hash(model: Model, checked: Any) -> str:
     currents = _currents(checked)
-    jumps = [jump for current in currents for group in current for jump in group.jumps]
+    jumps = [jump for current in currents for group in current for jump in _jumps(group)]
     counting = [
-        [(len(g.jumps), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
+        [(len(_jumps(g)), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
         for current in currents
     ]
     dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
@@ -80,4 +91,4 @@ def same_signature(a: list[list[float]], b: list[list[float]]) -> bool:
         return False
     # Irrational weights, so that only equal rows come close in this order.
     first, second = (np.array(x)[np.argsort(np.dot(x, [1, 2**0.5, 3**0.5]))] for x in (a, b))
-    return bool((abs(first - second) <= 1e-12 * first[:, :1]).all())
+    return bool((abs(first - second) <= _ROUNDING * first[:, :1]).all())
