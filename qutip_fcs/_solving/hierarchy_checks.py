@@ -154,8 +154,7 @@ class HierarchyChecks:
         if (of_depth > half).any():
             warn(
                 f"A hierarchy of depth {self._equations.depth} is too shallow for "
-                f"{outcome.subject}: {_effect(outcome, of_depth, sizes)}. Raise `max_depth`, or "
-                "use `converge`.",
+                f"{outcome.subject}: {_effect(outcome, of_depth, sizes)}. Raise `max_depth`.",
                 TruncationWarning,
             )
 

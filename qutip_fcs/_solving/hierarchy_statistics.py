@@ -11,9 +11,10 @@ from qutip_fcs._models.counted import Counted, Weighted
 from qutip_fcs._models.hierarchy.equations import Equations
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._statistics.counters import Counter
-from qutip_fcs._statistics.stationary.cumulants import covariance, cumulants, joint
+from qutip_fcs._statistics.positivity import warn_if_indefinite
+from qutip_fcs._statistics.stationary.cumulants import cumulants, joint, second_cumulants
 from qutip_fcs._statistics.stationary.refinement import Estimate
-from qutip_fcs._statistics.stationary.spectra import cross_spectrum
+from qutip_fcs._statistics.stationary.spectra import unchecked_cross_spectrum
 from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, collected_warnings, warn
@@ -118,6 +119,13 @@ def _reviewed(
     return Estimated(values, errors.reshape(values.shape))
 
 
+def _checked_positive(what: str, found: Estimated) -> Estimated:
+    """Allow for the truncations: they can make the noise of a conserved sum slightly negative."""
+    if np.isfinite(found.errors).all():
+        warn_if_indefinite(what, *found)
+    return found
+
+
 def _pair_orders(count: int, repeats: int = 1) -> Array:
     """Return the order in each current of the entries of an array [i, j, repeat]."""
     one = np.eye(count, dtype=int)
@@ -127,14 +135,15 @@ def _pair_orders(count: int, repeats: int = 1) -> Array:
 def solve_covariance(prepared: Prepared, groups: Sequence[Weighted], count: int) -> Estimated:
     def statistic(prepared: Prepared) -> Estimated:
         counters = _counters(prepared, groups, 2)
-        return covariance(prepared.drazin, counters, count)
+        return second_cumulants(prepared.drazin, counters, count)
 
     def scales(checks: HierarchyChecks) -> Scales:
         return of_currents(checks, groups, _pair_orders(count), values.ravel(), values.diagonal())
 
     values, _ = found = statistic(prepared)
     names = [f"the covariance [{i}, {j}]" for i, j in np.ndindex(count, count)]
-    return _reviewed(prepared, statistic, groups, found, scales, names, "order 2")
+    found = _reviewed(prepared, statistic, groups, found, scales, names, "order 2")
+    return _checked_positive("The noise c2", found)
 
 
 def solve_joint_cumulant(
@@ -175,7 +184,7 @@ def solve_spectra(
 
     def statistic(prepared: Prepared) -> Estimated:
         counters = _counters(prepared, groups, 2)
-        return cross_spectrum(prepared.drazin, counters, count, frequencies)
+        return unchecked_cross_spectrum(prepared.drazin, counters, count, frequencies)
 
     def scales(checks: HierarchyChecks) -> Scales:
         orders, peaks = _pair_orders(count, len(frequencies)), abs(values.diagonal()).max(axis=0)
@@ -187,7 +196,8 @@ def solve_spectra(
     pairs = [f"[{i}, {j}]" * (count > 1) for i, j in np.ndindex(count, count)]
     names = [f"S{pair}({frequency:g})" for pair in pairs for frequency in frequencies]
     highest = float(abs(frequencies).max())
-    return _reviewed(prepared, statistic, groups, found, scales, names, "the spectrum", highest)
+    found = _reviewed(prepared, statistic, groups, found, scales, names, "the spectrum", highest)
+    return _checked_positive("The spectrum", found)
 
 
 def check_state(prepared: Prepared) -> None:

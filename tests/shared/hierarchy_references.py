@@ -86,7 +86,7 @@ def _energies():
 
 
 class FreeFermions:
-    """Levels with the one-particle Hamiltonian h. A current is a list of (quantity, tag, weight)."""
+    """Levels with a one-particle Hamiltonian h. A current lists (quantity, tag, weight)."""
 
     def __init__(self, h, leads):
         self.h, self.leads = np.atleast_2d(h), leads
@@ -137,7 +137,7 @@ class FreeFermions:
         return matrix
 
     def cumulant(self, *currents):
-        """Differentiate the determinant of Levitov and Lesovik once in the field of each current."""
+        """Differentiate the determinant of Levitov and Lesovik once in each current's field."""
         (E, weights), n = _energies(), len(self.h)
 
         @cache

@@ -44,7 +44,7 @@ def conserves_parity(equations: Equations, superoperator: Entries) -> bool:
 
 
 def lacks_fermionic_sign(equations: Equations) -> bool:
-    """Tell whether a jump anticommutes like a fermion with the baths' operators, and needs the sign.
+    """Tell whether a jump anticommutes with the baths' operators, and needs a fermion's sign.
 
     It does not if it annihilates every odd operator, as in a single level.
     """
@@ -54,15 +54,16 @@ def lacks_fermionic_sign(equations: Equations) -> bool:
     jumps = jump_basis(equations.system).T.reshape(-1, d, d)
     if not len(jumps):
         return False
-    one, conditions = np.eye(d), []
+    # Dephasing, 1 - 2 Q†Q, anticommutes with Q too. But it has a diagonal, and a fermion has none.
+    one, conditions = np.eye(d), [jumps.diagonal(axis1=1, axis2=2).T]
     for Q in fermions:
         both = jumps @ Q + Q @ jumps
         both -= np.trace(both, axis1=1, axis2=2)[:, None, None] * one / d
         conditions.append(both.reshape(len(jumps), -1).T)
     _, sizes, directions = la.svd(np.vstack(conditions), full_matrices=False)
     fermionic = np.tensordot(directions[sizes < _ZERO].conj(), jumps, 1)
-    # The Choi matrix, taken between these jumps, has their rates. Its eigenvectors matter: d and d†
-    # each annihilate the odd operators of one level, and their sum does not.
+    # The span of the jumps is not enough: d and d† each annihilate the odd operators of one level,
+    # and their sum does not.
     rates = np.array([[_rate(equations.system, a, b) for b in fermionic] for a in fermionic])
     for X in _odd_operators(equations.system, fermions) if len(fermionic) else ():
         gain = np.einsum("ab,aij,bkj->ik", rates, fermionic @ X, fermionic.conj(), optimize=True)
@@ -78,8 +79,9 @@ def _rate(system: sp.csr_array, a: Array, b: Array) -> complex:
 
 
 def _odd_operators(system: sp.csr_array, fermions: list[Array]) -> Iterator[Array]:
-    """Yield what the system's evolution makes of the operators, in as many steps as it has states."""
-    for X in fermions:
+    """Yield the operators and their time derivatives, as many as the system has states."""
+    for Q in fermions:
+        X = Q
         for _ in range(len(X)):
             yield X
             moved = (system @ X.ravel("F")).reshape(X.shape, order="F")

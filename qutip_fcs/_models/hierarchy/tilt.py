@@ -80,7 +80,7 @@ class Tilt:
         return self._matrices[exchange]
 
     def terms(self, groups: Sequence[Weighted], order: int) -> list[TiltTerm]:
-        """Return what gives the cumulants up to `order`, which is at most 2 if energy is counted."""
+        """Return the terms for cumulants up to `order`, which is at most 2 with any energy."""
         terms = []
         for group, weights in groups:
             matrices = self.matrices(group)

@@ -36,7 +36,7 @@ def _product(factors: Sequence[Sequence[float]], m: Index) -> Fraction:
         return Fraction(0)
     fields = [k for k, count in enumerate(m) for _ in range(count)]
     terms = (zip(factors, chosen, strict=True) for chosen in permutations(fields))
-    return sum((math.prod(Fraction(w[k]) for w, k in term) for term in terms), Fraction(0))
+    return Fraction(sum(math.prod(Fraction(w[k]) for w, k in term) for term in terms))
 
 
 def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
@@ -115,11 +115,17 @@ def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str
 
 
 def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
+    found = second_cumulants(drazin, counters, count)
+    warn_if_indefinite("The noise c2", *found)
+    return found
+
+
+def second_cumulants(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
+    """Return the covariance, without checking that it is positive."""
     pairs = list(combinations_with_replacement(range(count), 2))
     wanted = [tuple(pair.count(k) for k in range(count)) for pair in pairs]
     (i, j), matrices = np.transpose(pairs), np.empty((2, count, count))
     matrices[:, i, j] = matrices[:, j, i] = _joint(drazin, counters, wanted)[:2]
-    warn_if_indefinite("The noise c2", *matrices)
     return Estimated(*matrices)
 
 

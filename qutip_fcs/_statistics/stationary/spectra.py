@@ -21,7 +21,7 @@ from qutip_fcs._statistics.tolerance import (
 )
 from qutip_fcs._support.arrays import EPS, Array
 
-from .cumulants import covariance
+from .cumulants import second_cumulants
 
 # A spectrum far below its shot noise is a small difference, so `rtol` refers to this share of it.
 _LEAST_SHARE = 1e-3
@@ -122,11 +122,22 @@ def cross_spectrum(
     drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
 ) -> Estimated:
     """Return the complex array [i, j, ω]."""
+    found, moving = unchecked_cross_spectrum(drazin, counters, count, wlist), wlist != 0
+    for what, chosen in (("The noise c2", ~moving), ("The spectrum", moving)):
+        if chosen.any():
+            warn_if_indefinite(what, *(part[:, :, chosen] for part in found))
+    return found
+
+
+def unchecked_cross_spectrum(
+    drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
+) -> Estimated:
+    """Do the same, without checking that it is positive."""
     check_squares(counters, "spectrum")
     shape, moving = (count, count, len(wlist)), wlist != 0
     values, errors = np.zeros(shape, complex), np.zeros(shape)
     if not moving.all():
-        at_zero = covariance(drazin, counters, count)
+        at_zero = second_cumulants(drazin, counters, count)
         values[:, :, ~moving], errors[:, :, ~moving] = (part[:, :, None] for part in at_zero)
     if moving.any():
         frequencies, places = np.unique(abs(wlist[moving]), return_inverse=True)
@@ -134,10 +145,4 @@ def cross_spectrum(
             part[:, :, places] for part in _at_positive(drazin, counters, count, frequencies)
         )
         values[:, :, moving] = np.where(wlist[moving] > 0, found, found.conj())
-        warn_if_indefinite("The spectrum", found, errors[:, :, moving])
     return Estimated(values, errors)
-
-
-def spectrum(drazin: Drazin, counters: Sequence[Counter], wlist: Array) -> Estimated:
-    values, errors = cross_spectrum(drazin, counters, 1, wlist)
-    return Estimated(values[0, 0].real.copy(), errors[0, 0])
