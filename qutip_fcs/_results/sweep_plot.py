@@ -9,9 +9,10 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
 from .plotting import panels
+from .sweep_values import Columns
 
 
-def _abscissa(parameters: dict[Any, list[Any]], x: Any) -> tuple[str, Array]:
+def _abscissa(parameters: Columns, x: Any) -> tuple[str, Array]:
     numeric = {k: v for k, v in parameters.items() if all(isinstance(item, Real) for item in v)}
     if x is None and not numeric:
         return "point", np.arange(len(next(iter(parameters.values()))))
@@ -24,8 +25,9 @@ def _abscissa(parameters: dict[Any, list[Any]], x: Any) -> tuple[str, Array]:
 
 
 def plot_curves(
-    parameters: dict[Any, list[Any]], x: Any, currents: dict[Any, Array], symbol: str, axes: Any
+    parameters: Columns, x: Any, currents: dict[Any, Array], symbol: str, axes: Any
 ) -> tuple[Any, Any]:
+    """Draw arrays ``[point, order]`` against one parameter, with a panel for each order."""
     label, positions = _abscissa(parameters, x)
     figure, axes = panels(next(iter(currents.values())).shape[1], axes)
     # Where the abscissa starts over, a new curve of a grid begins.

@@ -4,9 +4,8 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from qutip_fcs._inputs.matrices import describe, is_matrix
@@ -14,20 +13,17 @@ from qutip_fcs._inputs.options import checked_kind, checked_order, integer
 from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._results.sweep import Point, Sweep
 from qutip_fcs._support import errors
-from qutip_fcs._support.errors import FCSError, ModelError, SweepWarning, warn
+from qutip_fcs._support.errors import ModelError, SweepWarning, warn
 from qutip_fcs._support.progress import bar_class
 
-from .checkpoints import reader as files
-from .checkpoints.resume import Resumption
-from .checkpoints.writer import Writer
+from .checkpoints import reader
+from .checkpoints.saving import gathered, with_checkpoint
 from .continuation import Request, checked_rtol
 from .grid import Grid, copied, serpentine
-from .parallel.dispatch import Dispatcher, Finished, Journal, WorkerDied, in_turn
+from .parallel.dispatch import Dispatcher
 from .parallel.executors import checked_executor
+from .parallel.rounds import Callbacks, PointStream, compute_serially
 from .points import Job, listing
-
-#: Given positions in the values, the deaths at each and a journal, yields the points.
-Compute = Callable[[list[int], Mapping[int, int], Journal], Finished]
 
 _UNFINISHED = "the last run died while computing it, or is still doing so"
 
@@ -93,41 +89,6 @@ def _report(points: dict[int, Point], result: Sweep) -> None:
         )
 
 
-def _all_of(compute: Compute, positions: list[int]) -> dict[int, Point]:
-    return {point["index"]: point for part in compute(positions, {}, Journal()) for point in part}
-
-
-def _with_checkpoint(
-    path: Path, description: dict[str, Any], job: Job, compute: Compute, verify: bool
-) -> dict[int, Point]:
-    saved = files.read(path) if path.exists() else files.Saved()
-    resumed = Resumption(path, saved, description, job)
-    points, again = dict(resumed.finished), partial(_all_of, compute)
-    todo = [k for k in range(len(description["values"])) if k not in points]
-    if not todo:
-        if resumed.check(again, verify=verify) or resumed.rearranged:
-            # The numbers are right whether or not this is recorded, and the file may be read-only.
-            with suppress(FCSError), closing(Writer(path, saved)) as writer:
-                writer.begin(resumed.description)
-        return points
-    with closing(Writer(path, saved)) as writer:
-        resumed.check(again, verify=verify)
-        writer.begin(resumed.description)
-        journal = Journal(writer.started, writer.stopped)
-        try:
-            with closing(compute(todo, resumed.deaths, journal)) as finishing:
-                for finished in finishing:
-                    writer.add(finished)
-                    points |= {point["index"]: point for point in finished}
-        except BaseException as error:
-            if not isinstance(error, WorkerDied):
-                with suppress(FCSError):
-                    writer.interrupted()
-            raise
-        writer.finish()
-    return points
-
-
 def sweep(
     build: Callable[[Any], Problem],
     values: Iterable[Any],
@@ -169,7 +130,7 @@ def sweep(
         and failed ones, and may add `values`. `load_sweep` reads it without `build`.
     verify : bool
         On a rerun, saved points are built again to check that the model is the same: all that
-        are quick to build, and a spread of the others. If true, all are, and a function in `e_ops`
+        are quick to build, and a sample of the others. If true, all are, and a function in `e_ops`
         is computed again: at every point if it was edited, and otherwise at some.
     progress_bar : str or bool
         As in QuTiP: ``"text"``, ``"enhanced"``, ``"tqdm"``, ``"html"``, or False.
@@ -211,11 +172,13 @@ def sweep(
 
     with closing(Dispatcher(job, executor, workers)) as dispatcher:
 
-        def compute(positions: list[int], deaths: Mapping[int, int], journal: Journal) -> Finished:
+        def compute(
+            positions: list[int], deaths: Mapping[int, int], callbacks: Callbacks
+        ) -> PointStream:
             wanted, bar = set(positions), make_bar(len(positions))
             todo = [(k, (grid or values)[k]) for k in route if k in wanted]
-            run = partial(in_turn, job) if executor is None else dispatcher.compute
-            with closing(run(todo, deaths, journal)) as finishing:
+            run = partial(compute_serially, job) if executor is None else dispatcher.compute
+            with closing(run(todo, deaths, callbacks)) as finishing:
                 for finished in finishing:
                     yield finished
                     for _ in finished:
@@ -223,10 +186,10 @@ def sweep(
             bar.finished()
 
         if checkpoint is None:
-            points = _all_of(compute, list(range(len(values))))
+            points = gathered(compute, list(range(len(values))))
         else:
-            path = files.as_path(checkpoint, "checkpoint")
-            points = _with_checkpoint(path, description, job, compute, verify)
+            path = reader.as_path(checkpoint, "checkpoint")
+            points = with_checkpoint(path, description, job, compute, verify)
     result = Sweep(description, points, time.perf_counter() - began)
     _report(points, result)
     return result
@@ -259,7 +222,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     ...     fcs.load_sweep(path).values.tolist()
     [2, 3]
     """
-    saved = files.read(path := files.as_path(path, "path"))
+    saved = reader.read(path := reader.as_path(path, "path"))
     if (description := saved.description) is None:
         raise ModelError(
             f"The checkpoint {path} holds no points: it is empty, or cut before the end of its "

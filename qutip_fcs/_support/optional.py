@@ -5,6 +5,7 @@ from typing import Any
 
 
 def optional_import(module: str, needed_by: str, extra: str = "plot") -> Any:
+    """Import a module, or say which call needs it and which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 # Some systems bar all access to locked bytes, so the lock lies far beyond the end of the file.
-_FAR = 2**40
+_LOCK_OFFSET = 2**40
 
 
 class Locked(Exception):
@@ -21,14 +21,14 @@ def _acquire(descriptor: int) -> None:
     if sys.platform == "win32":
         import msvcrt
 
-        os.lseek(descriptor, _FAR, os.SEEK_SET)
+        os.lseek(descriptor, _LOCK_OFFSET, os.SEEK_SET)
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         return
     import fcntl
 
     if sys.platform == "linux":
         try:
-            request = struct.pack("hhqqq", fcntl.F_WRLCK, os.SEEK_SET, _FAR, 1, 0)
+            request = struct.pack("hhqqq", fcntl.F_WRLCK, os.SEEK_SET, _LOCK_OFFSET, 1, 0)
             fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
             return
         except (BlockingIOError, PermissionError):

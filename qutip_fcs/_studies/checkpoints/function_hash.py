@@ -1,7 +1,7 @@
 """A hash of all that a function's result depends on: its code, and the data that it refers to.
 
-An equal hash means that an observable is unchanged. A different one proves nothing, as a mere
-rewrite changes it too.
+An equal hash means that an observable is unchanged. A different one does not mean that its values
+have changed, as a rewrite of the code changes it too.
 """
 
 import dis

@@ -12,7 +12,8 @@ from .encoding import encode
 # A longer `linspace`, or `logspace` on another machine, rounds differently by about this much of
 # the value, or of the range.
 _ROUNDING = 1e-15
-# Near zero, that can be much of the value itself. Beyond this share, the point is computed again.
+# Near zero, that can be much of the value itself. Beyond this share, which is well below the
+# default `rtol`, the point is computed again.
 _REUSABLE = 1e-13
 
 
@@ -69,7 +70,7 @@ def match(old: Sequence[Any], new: Sequence[Any]) -> dict[int, int | None]:
         for column in range(before.shape[1]):
             rounded[:, column] = _rounded_to(now[:, column], before[:, column])
         reusable = (abs(rounded - before) <= _REUSABLE * abs(rounded)).all(axis=1)
-        # Equal values are paired first, so that none is taken by a mere neighbour.
+        # Equal values are paired first, so that none is taken by one that only rounds to it.
         rows = sorted(enumerate(members), key=lambda row: (rounded[row[0]] != before[row[0]]).any())
         for row, position in rows:
             if candidates := free[tuple(rounded[row].tolist())]:

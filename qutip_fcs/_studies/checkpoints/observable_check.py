@@ -1,4 +1,4 @@
-"""Judges whether an observable still gives its saved values, which have no error bars."""
+"""Checks whether an observable still gives its saved values, which have no error bars."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -8,13 +8,14 @@ import numpy as np
 from qutip_fcs._results.sweep import padded
 from qutip_fcs._support.arrays import Array
 
-#: The true error is within this factor of an error bar.
+#: The true error is taken to be within this factor of its estimate, as in the accuracy tests.
 MARGIN = 10
 # Entries of an array that lie this far below all the larger ones are another quantity, in other
-# units. The tail of a distribution has no such gap, and shares the error of its peak.
+# units. The tail of a distribution has no such gap, and shares the error of its peak. The size
+# of the gap was chosen by trial.
 _GAP = 1e4
 
-Verdict = Literal["same", "unsure", "different"]
+Agreement = Literal["same", "unsure", "different"]
 
 
 def entry_sizes(values: Sequence[Any]) -> Array:
@@ -29,7 +30,7 @@ def entry_sizes(values: Sequence[Any]) -> Array:
     return sizes.reshape(own.shape)
 
 
-def compare(old: Any, new: Any, sizes: Array, rtol: float, *, strict: bool) -> Verdict:
+def compare(old: Any, new: Any, sizes: Array, rtol: float, *, strict: bool) -> Agreement:
     """Compare two values. Unless `strict`, a small difference may be the steady state's error.
 
     A function can magnify that error, or consist of rounding alone.

@@ -1,6 +1,6 @@
 """Reads the checkpoint file of a sweep. docs/checkpoints.md specifies the format.
 
-The file is a log. Each line has its own checksum, so one that is cut or damaged costs no other.
+The file is a log. Each line has its own checksum, so a cut or damaged line affects no other.
 """
 
 import json
@@ -51,6 +51,7 @@ class Saved:
     header: bytes = header()
     #: That of the latest run. Its ``indices`` give the number of each of its ``values``.
     description: Record | None = None
+    #: The name of the run that wrote the description.
     described_by: str | None = None
     points: dict[int, Point] = field(default_factory=dict)
     #: The points that the latest run began, and neither finished nor gave up.
@@ -72,8 +73,8 @@ class Saved:
     def finished(self) -> dict[int, Point]:
         return {index: point for index, point in self.points.items() if "failure" not in point}
 
-    def take(self, record: Record) -> None:
-        """Apply a record, unless another run got in first with a write of the same number."""
+    def apply(self, record: Record) -> None:
+        """Apply a record, unless another run has already made a write with its number."""
         run, write = record.pop("run"), record.pop("write")
         if run != self.latest:
             if self.latest is not None and write <= self.last_write:
@@ -87,12 +88,12 @@ class Saved:
             self.confirmed.update(record.get("confirmed", ()))
             self.unused = max(self.unused, max(self.description["indices"]) + 1)
         elif "index" in record:
-            self._take_point(record)
+            self._apply_point(record)
         else:
             self.running.update(record.get("started", ()))
             self.running.difference_update(record.get("stopped", ()))
 
-    def _take_point(self, point: Point) -> None:
+    def _apply_point(self, point: Point) -> None:
         index = point["index"]
         self.points[index], self.unused = point, max(self.unused, index + 1)
         self.running.discard(index)
@@ -150,10 +151,11 @@ def parse(content: bytes, path: Path) -> Saved:
     block, records = _read_block(content[start : start + length], length, checksum, path)
     saved = Saved(header(block))
     for record in records:
-        saved.take(record | {"run": saved.header.decode(), "write": 0})
+        saved.apply(record | {"run": saved.header.decode(), "write": 0})
     for text in content[start + length :].split(b"\n"):
-        if text[9:] and text[:9] == b"%08x " % zlib.crc32(text[9:]):
-            saved.take(_record(text[9:]))
+        stored, _, data = text.partition(b" ")
+        if data and stored == b"%08x" % zlib.crc32(data):
+            saved.apply(_record(data))
     if saved.points and saved.description is None:
         raise _damaged(path, "the line that lists its values is garbled")
     return saved
@@ -161,6 +163,7 @@ def parse(content: bytes, path: Path) -> Saved:
 
 @contextmanager
 def explained(path: Path, doing: str) -> Iterator[None]:
+    """Turn an `OSError` into one that names the checkpoint."""
     try:
         yield
     except _FileError:

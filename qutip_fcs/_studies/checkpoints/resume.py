@@ -1,7 +1,7 @@
-"""Takes up the points of a checkpoint, having made sure that they are this sweep's.
+"""Resumes from the points of a checkpoint, after checking that they belong to this sweep.
 
-Saved points are built again, and their fingerprints compared. Where those leave a doubt, some
-points are computed again, and the numbers decide.
+Saved points are built again, and their fingerprints compared. Where those are close but not equal,
+some points are computed again, and their cumulants and observables compared.
 """
 
 import time
@@ -24,18 +24,19 @@ from .matching import match
 from .observable_check import MARGIN, compare, entry_sizes
 from .reader import UNTOUCHED, Record, Saved
 
+# The time budget of the checks, chosen so that resuming stays quick next to the sweep itself.
 # Every point that took less than this many seconds to build is checked.
-_CHEAP = 0.1
+_QUICK_BUILD_SECONDS = 0.1
 # The others get this many seconds, or this share of the saved work if that is more.
-_SECONDS, _SHARE = 10.0, 0.01
-# However long they take: the ends and some between, as any one may be a point of symmetry.
+_BUDGET_SECONDS, _BUDGET_SHARE = 10.0, 0.01
+# This many are checked however long they take. A single one may be special, such as zero detuning.
 _LEAST_BUILT, _LEAST_COMPUTED = 5, 3
 # Observables are not refined as cumulants are, so no `rtol` makes them more accurate than this.
 _ROUNDING = 1e-13
 
 
-def _spread(positions: Iterable[int]) -> list[int]:
-    """Order positions so that any first few cover the range, and fall on no regular grid."""
+def _low_discrepancy_order(positions: Iterable[int]) -> list[int]:
+    """Put the ends first, then a golden-ratio sequence, so that any first few cover the range."""
     items, golden = sorted(positions), (5**0.5 - 1) / 2
     steps = np.arange(1, 3 * len(items)) * golden % 1
     picks = [0, -1, *(steps * len(items)).astype(int)] if items else []
@@ -56,14 +57,14 @@ class Resumption:
         #: The positions whose values differ from the saved ones, by rounding.
         self._rounded: set[int] = set()
         done = saved.finished()
-        numbers = self.description["indices"] = self._numbers(done.keys())
+        numbers = self.description["indices"] = self._file_indices(done.keys())
         self.finished: dict[int, Point] = {
             k: done[number] | {"index": k} for k, number in enumerate(numbers) if number in done
         }
         #: How often a process has died while it computed each point.
         self.deaths = {k: saved.deaths[n] + (n in saved.running) for k, n in enumerate(numbers)}
         work = sum(point["stats"]["run time"] for point in self.finished.values())
-        self._seconds = max(_SECONDS, _SHARE * work)
+        self._budget_seconds = max(_BUDGET_SECONDS, _BUDGET_SHARE * work)
         self._unchecked: dict[int, str] = {}
 
     @property
@@ -72,7 +73,7 @@ class Resumption:
         old = self._saved.description or {}
         return any(old.get(key) != self.description.get(key) for key in ("indices", "grid"))
 
-    def _different(self, how: str, remedy: str = "") -> ModelError:
+    def _mismatch(self, how: str, remedy: str = "") -> ModelError:
         return ModelError(
             f"The checkpoint {self._path} is from a different sweep: {how}. {remedy}{UNTOUCHED}"
         )
@@ -80,7 +81,7 @@ class Resumption:
     def _at(self, position: int) -> str:
         return listing([(position, self._values[position])])
 
-    def _numbers(self, finished: Container[int]) -> list[int]:
+    def _file_indices(self, finished: Container[int]) -> list[int]:
         """Return the number in the file of each value, a new one if it has none."""
         saved, old, values = self._saved, self._saved.description, self.description["values"]
         numbers = {}
@@ -97,10 +98,10 @@ class Resumption:
                 if old[key] != (value := self.description[key]):
                     if done:
                         how = f"its `{key}` is {describe(old[key])}, not {describe(value)}"
-                        raise self._different(how)
+                        raise self._mismatch(how)
                     numbers = {}
             if absent := [old["values"][k] for k in done if k not in pairs]:
-                raise self._different(
+                raise self._mismatch(
                     f"its `values` differ, as it has {len(absent)} finished point(s) that these "
                     f"lack, the first at {describe(absent[0])}",
                     "To extend it, give the old values together with the new ones. ",
@@ -111,20 +112,20 @@ class Resumption:
         """Refuse the points of another sweep. Return whether that took computing some again."""
         if not self.finished:
             return False
-        observables = self._doubtful_observables(verify)
-        models, unbuilt = self._doubtful_models(verify), set(self._unchecked)
+        observables = self._observables_to_check(verify)
+        models, unbuilt = self._inexact_models(verify), set(self._unchecked)
         for k, (name, item) in enumerate(self._job.e_ops.items()):
             # `build` may set what an observable reads, which the hash from before cannot show.
             if observable_fingerprint(item, name) != self.description["observables"][k]:
                 observables[k] = False
         if self.finished.keys() - self._rounded:
-            # These are bound to differ, and the others show whether `build` has changed.
+            # A rounded value changes the hash. The other points show whether `build` has changed.
             self.description["confirmed"] = [models.pop(k) for k in self._rounded & models.keys()]
-        chosen = self._affordable(models)
+        chosen = self._within_budget(models)
         if verify and any(observables.values()):
             chosen = set(self.finished)
         elif observables:
-            chosen |= self._affordable(self.finished.keys() - unbuilt)
+            chosen |= self._within_budget(self.finished.keys() - unbuilt)
         unsure: dict[int, str] = {}
         every = dict.fromkeys(range(len(self._job.e_ops)), False) | observables
         for point in compute(sorted(chosen)).values() if chosen else ():
@@ -133,42 +134,42 @@ class Resumption:
             else:
                 self._compare_cumulants(point)
                 # A change of the model, as of its dims, may show in the observables alone.
-                doubtful = every if point["index"] in models else observables
-                unsure |= self._compare_observables(point, doubtful)
-        self._conclude(models, observables, unsure, compared=chosen - self._unchecked.keys())
+                to_check = every if point["index"] in models else observables
+                unsure |= self._compare_observables(point, to_check)
+        self._record_and_warn(models, observables, unsure, compared=chosen - self._unchecked.keys())
         return bool(chosen)
 
-    def _doubtful_observables(self, verify: bool) -> dict[int, bool]:
+    def _observables_to_check(self, verify: bool) -> dict[int, bool]:
         """Return the observables that may have changed, and whether each has been edited."""
         assert self._saved.description is not None
         now, unknown = self.description["observables"], {"hash": None, "signature": None}
-        doubtful = {}
+        to_check = {}
         for k, old in enumerate(self._saved.description.get("observables", [unknown] * len(now))):
             new = now[k]
             operators = old["signature"] and new["signature"]
             if operators and not same_signature(old["signature"], new["signature"]):
-                raise self._different(f"`e_ops[{self.description['e_ops'][k]!r}]` has changed")
+                raise self._mismatch(f"`e_ops[{self.description['e_ops'][k]!r}]` has changed")
             if old["hash"] != new["hash"] or not new["hash"] or (verify and not new["signature"]):
                 kinds = [(side["hash"] or "").partition(":")[0] for side in (old, new)]
                 comparable = all(kinds) and (kinds[0] == kinds[1] or "operator" in kinds)
-                doubtful[k] = comparable and old["hash"] != new["hash"]
-        return doubtful
+                to_check[k] = comparable and old["hash"] != new["hash"]
+        return to_check
 
-    def _doubtful_models(self, verify: bool) -> dict[int, str]:
+    def _inexact_models(self, verify: bool) -> dict[int, str]:
         """Build saved points again. Return the hashes of those that are not exactly the same."""
-        doubtful, spent, built = {}, 0.0, 0
-        for position in _spread(self.finished):
+        to_check, spent, built = {}, 0.0, 0
+        for position in _low_discrepancy_order(self.finished):
             point = self.finished[position]
-            cheap = point.get("build time", point["stats"]["run time"]) < _CHEAP
-            if not (verify or cheap or built < _LEAST_BUILT or spent < self._seconds):
+            quick = point.get("build time", point["stats"]["run time"]) < _QUICK_BUILD_SECONDS
+            if not (verify or quick or built < _LEAST_BUILT or spent < self._budget_seconds):
                 continue
             began = time.perf_counter()
             exact = self._rebuilt_hash(position, verify)
-            if not cheap:
+            if not quick:
                 spent, built = spent + time.perf_counter() - began, built + 1
             if exact and exact != point.get("hash") and exact not in self._saved.confirmed:
-                doubtful[position] = exact
-        return doubtful
+                to_check[position] = exact
+        return to_check
 
     def _rebuilt_hash(self, position: int, verify: bool) -> str | None:
         try:
@@ -183,36 +184,36 @@ class Resumption:
         if names != set(point["currents"] or ()) or not same_signature(
             point["model"], model_signature(model, checked)
         ):
-            raise self._different(f"`build` now gives another problem at {self._at(position)}")
+            raise self._mismatch(f"`build` now gives another problem at {self._at(position)}")
         return model_hash(model, checked)
 
-    def _affordable(self, positions: Iterable[int]) -> set[int]:
-        order = _spread(positions)
+    def _within_budget(self, positions: Iterable[int]) -> set[int]:
+        order = _low_discrepancy_order(positions)
         seconds = np.cumsum([self.finished[k]["stats"]["run time"] for k in order])
-        return set(order[: max(_LEAST_COMPUTED, int(seconds.searchsorted(self._seconds)))])
+        return set(order[: max(_LEAST_COMPUTED, int(seconds.searchsorted(self._budget_seconds)))])
 
     def _compare_cumulants(self, new: Point) -> None:
         old = self.finished[new["index"]]
         rows = [(new["currents"] or [None]).index(name) for name in old["currents"] or [None]]
         values, errors = (np.array(new[key])[rows] for key in ("cumulants", "errors"))
         if (abs(values - old["cumulants"]) > MARGIN * (errors + old["errors"])).any():
-            raise self._different(f"`build` now gives other cumulants at {self._at(new['index'])}")
+            raise self._mismatch(f"`build` now gives other cumulants at {self._at(new['index'])}")
 
-    def _compare_observables(self, point: Point, doubtful: dict[int, bool]) -> dict[int, str]:
+    def _compare_observables(self, point: Point, to_check: dict[int, bool]) -> dict[int, str]:
         """Return those that differ by so little that it may be the error of the steady state."""
         unsure, rtol = {}, max(self.description["rtol"], _ROUNDING)
-        for k, edited in doubtful.items():
+        for k, edited in to_check.items():
             old, new = self.finished[point["index"]]["expect"][k], point["expect"][k]
             signature = self.description["observables"][k]["signature"]
             sizes = np.array(signature[0][0]) if signature and not edited else self._sizes[k]
-            verdict = compare(old, new, sizes, rtol, strict=edited or bool(signature))
+            agreement = compare(old, new, sizes, rtol, strict=edited or bool(signature))
             how = (
                 f"`e_ops[{self.description['e_ops'][k]!r}]` now gives {describe(new)} at "
                 f"{self._at(point['index'])}, not {describe(old)}"
             )
-            if verdict == "different":
-                raise self._different(how, "`load_sweep` still reads it. ")
-            if verdict == "unsure":
+            if agreement == "different":
+                raise self._mismatch(how, "`load_sweep` still reads it. ")
+            if agreement == "unsure":
                 unsure[k] = how
         return unsure
 
@@ -221,7 +222,7 @@ class Resumption:
         columns = zip(*(point["expect"] for point in self.finished.values()), strict=True)
         return list(map(entry_sizes, columns))
 
-    def _conclude(
+    def _record_and_warn(
         self,
         models: dict[int, str],
         observables: dict[int, bool],

@@ -32,7 +32,7 @@ def _write(file: BinaryIO, data: bytes) -> None:
 
 
 class Writer:
-    """One run's hold on a checkpoint, from which it has read `saved`."""
+    """Locks a checkpoint for one run, and appends to it. `saved` is what it held before."""
 
     def __init__(self, path: Path, saved: Saved) -> None:
         self._path, self._run = path, uuid.uuid4().hex[:8]
@@ -49,7 +49,7 @@ class Writer:
             raise _in_use(path) from None
 
     def begin(self, description: Record) -> None:
-        """Say which sweep this is. The methods below take positions in its ``values``."""
+        """Write the description. The methods below take positions in its ``values``."""
         self._description = description
         self._append([description], sync=True)
 
@@ -59,7 +59,7 @@ class Writer:
         self._append([{"started": indices}], sync=False)
 
     def stopped(self, positions: Iterable[int]) -> None:
-        """Note that these points are no longer being computed, through no fault of theirs."""
+        """Record that these points were handed back, and did not kill their worker."""
         indices = [self._description["indices"][k] for k in positions]
         self._running.difference_update(indices)
         self._append([{"stopped": indices}], sync=False)
@@ -71,14 +71,14 @@ class Writer:
         self._points |= {point["index"]: point for point in points if "failure" not in point}
 
     def interrupted(self) -> None:
-        """Clear the unfinished points of blame, as the run ends in an orderly way."""
+        """Record that the unfinished points were interrupted, and did not kill the process."""
         if self._running:
             self._append([{"stopped": sorted(self._running)}], sync=False)
 
     def finish(self) -> None:
-        """Make sure that every point is in the file: a late write can land on earlier ones."""
+        """Make sure that every point is in the file: a late write can overwrite earlier ones."""
         with reader.explained(self._path, "write"):
-            if self._lost(self._read()):
+            if self._missing_records(self._read()):
                 self._end = None
                 self._append([], sync=True)
 
@@ -88,14 +88,14 @@ class Writer:
     def _read(self) -> Saved:
         return reader.read(self._path) if self._path.exists() else Saved()
 
-    def _lost(self, saved: Saved) -> list[Record]:
+    def _missing_records(self, saved: Saved) -> list[Record]:
         """Return our records that are missing, or that another run's have replaced."""
         # The timings tell one run's point from another's, and hold no NaN.
         timings = {k: point["stats"]["run time"] for k, point in saved.finished().items()}
         lost = [p for k, p in self._points.items() if timings.get(k) != p["stats"]["run time"]]
         return [self._description, *lost] if lost or saved.described_by != self._run else []
 
-    def _catch_up(self) -> list[Record]:
+    def _resynchronize(self) -> list[Record]:
         """Read a file that is not as we left it. Return the records to write again."""
         saved = self._read()
         if saved.latest not in (None, self._run) and saved.last_write > self._known.get(
@@ -107,9 +107,9 @@ class Writer:
                 file.seek(0)
                 _write(file, saved.header)
                 os.fsync(file.fileno())
-        return self._lost(saved)
+        return self._missing_records(saved)
 
-    def _is_as_left(self, file: BinaryIO) -> bool:
+    def _is_unchanged(self, file: BinaryIO) -> bool:
         if self._end is None or file.seek(0, os.SEEK_END) != self._end[0]:
             return False
         file.seek(-len(self._end[1]), os.SEEK_END)
@@ -118,12 +118,12 @@ class Writer:
     def _append(self, records: Sequence[Record], *, sync: bool) -> None:
         # On a network file system, only opening the file again shows what others have written.
         with reader.explained(self._path, "write"), self._path.open("a+b", buffering=0) as file:
-            if self._end is not None and self._is_as_left(file):
+            if self._end is not None and self._is_unchanged(file):
                 size, data = self._end[0], b""
             else:
                 # Taken before reading, so that a write in between is noticed next time.
                 size = max(file.seek(0, os.SEEK_END), len(reader.header()))
-                again = [r for r in self._catch_up() if not any(r is new for new in records)]
+                again = [r for r in self._resynchronize() if not any(r is new for new in records)]
                 # The last line may be cut.
                 records, data = [*again, *records], b"\n"
             stamp = {"run": self._run, "write": self._last_write + 1}

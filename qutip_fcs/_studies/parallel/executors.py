@@ -32,7 +32,7 @@ def _is_dask(executor: Any) -> bool:
 
 
 def count_workers(executor: Any) -> int:
-    """Ask the executor, as far as it can be asked: `concurrent.futures` has no public way."""
+    """Count the workers from private attributes, as `concurrent.futures` has no public way."""
     for name in ("num_workers", "_max_workers"):
         if isinstance(count := getattr(executor, name, None), int) and count > 0:
             return count

@@ -20,9 +20,12 @@ from qutip_fcs._support.locks import ForkSafeLock
 
 #: A task returns after about this many seconds, so that its points are saved and shown.
 TASK_SECONDS = 1.0
-# An empty task lasts this long, so that one worker does not answer for all.
-_ROLL_CALL_SECONDS = 0.02
+# A probe (an empty task) lasts this long, so that one worker does not take all of them.
+_PROBE_SECONDS = 0.02
+# Seconds between two checks that the parent process is alive. Both were chosen by trial.
 _WATCH_SECONDS = 0.5
+# Shares of cores such as 1/3 can add up to just below a whole number.
+_ROUNDING = 1e-9
 
 
 class Place(NamedTuple):
@@ -39,6 +42,8 @@ class Place(NamedTuple):
 
 
 class Task(NamedTuple):
+    """What is sent to a worker."""
+
     job: Job
     batch: Batch
     #: Names the sweep, and this task in it. Dask would answer an equal task from its cache.
@@ -54,6 +59,8 @@ class Task(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """What a worker sends back."""
+
     #: The first points of the batch: all, unless they took too long.
     points: list[Point]
     seconds: float
@@ -78,7 +85,7 @@ def blas_threads(place: Place, places: Mapping[Place, int]) -> int:
     near = {other.cores: count for other, count in places.items() if other.host == place.host}
     users = (sum(n for cores, n in near.items() if core in cores) for core in place.cores)
     share = sum(1 / max(count, 1) for count in users)
-    return max(1, int(min(share, _allotted_cores(max(sum(near.values()), 1))) + 1e-9))
+    return max(1, int(min(share, _allotted_cores(max(sum(near.values()), 1))) + _ROUNDING))
 
 
 class _ParentWatch(threading.Thread):
@@ -103,11 +110,12 @@ class _ParentWatch(threading.Thread):
 
 _watch: _ParentWatch | None = None
 _watch_lock = ForkSafeLock()
-_kept = threading.local()
+# Holds a worker's continuation from one task to the next.
+_thread_state = threading.local()
 
 
 def _end_with_parent(task: Task) -> None:
-    """Workers that the sweep's process did not start, such as a shared cluster's, live on."""
+    """End this worker when the sweep's process ends, if that process started it."""
     global _watch  # noqa: PLW0603
     parent = multiprocessing.parent_process()
     if parent is None or parent.pid != task.parent:
@@ -122,17 +130,17 @@ def _end_with_parent(task: Task) -> None:
 
 
 def run(task: Task) -> Reply:
-    """Solve the first points of a batch. An empty one only tells where the worker is."""
+    """Solve the first points of a batch. An empty one is a probe of where the worker runs."""
     _end_with_parent(task)
     began, place = time.monotonic(), Place.here()
     points = _solve(task, blas_threads(place, task.places)) if task.batch else []
     if not points:
-        time.sleep(_ROLL_CALL_SECONDS)
+        time.sleep(_PROBE_SECONDS)
     return Reply(points, time.monotonic() - began, place, (os.getpid(), threading.get_ident()))
 
 
 def _solve(task: Task, threads: int) -> list[Point]:
-    key, continuation = vars(_kept).pop("continuation", (None, None))
+    key, continuation = vars(_thread_state).pop("continuation", (None, None))
     if key != (task.sweep, task.batch[0][0]):
         continuation = Continuation(task.job.request)
     points: list[Point] = []
@@ -144,5 +152,5 @@ def _solve(task: Task, threads: int) -> list[Point]:
                 break
             points.append(solve_point(task.job, continuation, index, value))
     if following is not None:
-        _kept.continuation = (task.sweep, following), continuation
+        _thread_state.continuation = (task.sweep, following), continuation
     return points

@@ -37,7 +37,7 @@ def solved(monkeypatch):
 @pytest.fixture
 def costly(monkeypatch):
     """Treat every point as slow, both to build and to compute."""
-    for name in ("_CHEAP", "_SECONDS", "_SHARE"):
+    for name in ("_QUICK_BUILD_SECONDS", "_BUDGET_SECONDS", "_BUDGET_SHARE"):
         monkeypatch.setattr(resume, name, 0.0)
 
 
