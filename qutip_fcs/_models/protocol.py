@@ -13,6 +13,8 @@ from qutip_fcs._inputs.current import Channel, Current, channels
 from qutip_fcs._inputs.jumps.containment import is_superoperator
 from qutip_fcs._inputs.matrices import Entries, Operand, read_state
 from qutip_fcs._inputs.stored_forms import stored_matrix, stored_space
+from qutip_fcs._linalg.operators.operator import Jump, norm
+from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
@@ -20,6 +22,18 @@ from . import sharing
 from .counted import Counted
 from .generators import Generators
 from .sector.layout import Layout
+
+# An initial state must be Hermitian and non-negative up to this, which allows for its rounding.
+_ROUNDED_STATE = 1e-9
+# A given steady state that is further than this from the true one is a mistake, not a rough one.
+_ROUGH_STATE = 0.05
+# A state is taken to be transposed if it is wrong by more than rounding, and its transpose is this
+# many times closer.
+_WRONG_STATE, _CLOSER = 1e-6, 10
+
+
+def _frobenius_norm(matrix: Any) -> float:
+    return norm(matrix.data if sp.issparse(matrix) else matrix)
 
 
 class Model(ABC):
@@ -32,6 +46,8 @@ class Model(ABC):
     name: ClassVar[str]
     #: The quantities of the processes that it counts by name.
     quantities: ClassVar[tuple[str, ...]] = ()
+    #: Whether its basis shows which states are positive. If not, some statistics use dense methods.
+    shows_positivity: ClassVar[bool] = True
     #: The number of basis states.
     dimension: int
     #: QuTiP's description of the Hilbert space, if any argument had one.
@@ -116,6 +132,49 @@ class Model(ABC):
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         """Read a state, or any operand of the generator if not `unit`, as a matrix."""
         return read_state(value, name, self.dimension, self.space, unit=unit)
+
+    def check_state(self, state: Any, name: str) -> None:
+        """Refuse a `rho0` or a `rhoss` that is no state. It comes from `read_matrix`."""
+        defect, least = _frobenius_norm(state - state.conj().T), state.diagonal().real.min()
+        if max(defect, -least) > (_ROUNDED_STATE if name == "rho0" else _ROUGH_STATE):
+            raise ModelError(
+                f"`{name}` must be a Hermitian state with no negative population, got a "
+                f"non-Hermitian part of size {defect:.2g} and a least population of {least:.2g}."
+            )
+
+    def check_rhoss(self, given: Any, true: Any) -> None:
+        """Refuse a given steady state that is far from the one that was computed."""
+        distance, transposed = _frobenius_norm(given - true), _frobenius_norm(given.T - true)
+        if distance > max(_WRONG_STATE, _CLOSER * transposed):
+            cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
+        elif distance > _ROUGH_STATE * _frobenius_norm(true):
+            cause = "It is not stationary, or belongs to another model."
+        else:
+            return
+        raise ModelError(
+            f"`rhoss` must be the steady state of this model, got a state at a distance of "
+            f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
+        )
+
+    def check_generator(self, drazin: Drazin) -> None:  # noqa: B027 (most kinds need none)
+        """Do the checks of the model that need its steady state or its inverse."""
+
+    def check_jumps(self, drazin: Drazin, jumps: Sequence[Jump]) -> None:  # noqa: B027
+        """Do the same for the counting terms of one request."""
+
+    def real_parts(self, layout: Layout, matrix: Any) -> list[list[Array]]:
+        """Return the packed X and Y of any matrix X + iY, each as two terms to be added exactly."""
+        # Each triangle is packed exactly, and a slow mode would magnify the rounding of their sum.
+        halves = sp.csr_array(sp.triu(matrix)), sp.csr_array(sp.tril(matrix, -1))
+        return [[layout.pack(phase * half) for half in halves] for phase in (1, -1j)]
+
+    def entry_errors(self, error: float) -> Array | float:
+        """Return the errors of the user's entries, given one for all entries of a packed vector."""
+        return error
+
+    def write_state(self, matrix: Any) -> Any:
+        """Return a state of unit trace in the form that the user expects."""
+        return self.write_matrix(matrix)
 
     def write_matrix(self, matrix: Any) -> Any:
         """Return a matrix in the form that the user expects."""

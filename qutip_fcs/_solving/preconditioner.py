@@ -32,7 +32,8 @@ class Preconditioner(LinearOperator):
     def _matvec(self, x: Array) -> Array:
         matrix, layout = self._model.read_matrix(x.ravel(), "x", unit=False), self._layout
         real, imaginary = (
-            layout.unpack(self._inverse.solve(layout.pack(part))) for part in (matrix, -1j * matrix)
+            layout.unpack(self._inverse.solve(first + second))
+            for first, second in self._model.real_parts(layout, matrix)
         )
         return self._model.flatten(real + 1j * imaginary)
 

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import scipy.sparse as sp
-
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._inputs.options import read_options
 from qutip_fcs._linalg.backends.protocol import Inverse
@@ -21,30 +19,11 @@ from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._statistics.stationary.inverse import inverse_of
 from qutip_fcs._statistics.stationary.refinement import Estimate
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.errors import ModelError
 
 from .preconditioner import as_inverse
 
-# A given steady state that is further than this from the true one is a mistake, not a rough one.
-_ROUGH = 0.05
-
-
-def _length(matrix: Any) -> float:
-    return norm(matrix.data if sp.issparse(matrix) else matrix)
-
-
-def _check_rhoss(given: Any, true: Any) -> None:
-    distance, transposed = _length(given - true), _length(given.T - true)
-    if distance > 1e-6 and transposed < 0.1 * distance:
-        cause = "Its transpose is stationary: it was probably unstacked by rows, not columns."
-    elif distance > _ROUGH * _length(true):
-        cause = "It is not stationary, or belongs to another model."
-    else:
-        return
-    raise ModelError(
-        f"`rhoss` must be the steady state of this model, got a state at a distance of "
-        f"{distance:.2g} from it. {cause} Leave `rhoss` out to have it computed."
-    )
+# A guess with less than this of its trace inside the sector is of no use.
+_LEAST_TRACE = 0.1
 
 
 class Prepared:
@@ -67,14 +46,8 @@ class Prepared:
 
     def _read_state(self, value: Any, name: str) -> Any:
         state = self.model.read_matrix(value, name)
-        defect = _length(state - state.conj().T)
-        slack = 1e-9 if name == "rho0" else _ROUGH
-        if name != "guess" and (defect > slack or state.diagonal().real.min() < -slack):
-            raise ModelError(
-                f"`{name}` must be a Hermitian state with no negative population, got a "
-                f"non-Hermitian part of size {defect:.2g} and a least population of "
-                f"{state.diagonal().real.min():.2g}."
-            )
+        if name != "guess":
+            self.model.check_state(state, name)
         return state
 
     def given_states(self) -> dict[str, Any]:
@@ -106,11 +79,12 @@ class Prepared:
         guess = None if state is None else layout.pack(state)
         if guess is not None:
             trace = generator.trace(guess)
-            guess = guess / trace if abs(trace) > 0.1 else None
+            guess = guess / trace if abs(trace) > _LEAST_TRACE else None
         initial = None if start is None else layout.pack(self._rho0)
         drazin = prepared_inverse(generator, settings, self.record, guess, initial)
+        self.model.check_generator(drazin)
         if self._rhoss is not None:
-            _check_rhoss(self._rhoss, layout.unpack(drazin.state()))
+            self.model.check_rhoss(self._rhoss, layout.unpack(drazin.state()))
         self.generator, self.drazin = generator, drazin
         self._counted, self._extra = counted, extra
         self._setup_time += time.perf_counter() - began
@@ -121,24 +95,23 @@ class Prepared:
         if any(jump is None for jump in found):
             self.build(counted)
             found = [self.generator.jump(group) for group in counted]
-        return [jump for jump in found if jump is not None]
+        jumps = [jump for jump in found if jump is not None]
+        self.model.check_jumps(self.drazin, jumps)
+        return jumps
 
-    def apply_drazin(self, matrix: Any) -> tuple[Any, float]:
+    def apply_drazin(self, matrix: Any) -> tuple[Any, Array | float]:
         """Return the Drazin inverse of any matrix, and a bound on the error of every entry."""
         if not self.generator.layout.holds(matrix):
             self.build(extra=[Entries.of(matrix)])
         layout = self.generator.layout
-        # Each triangle is packed exactly, and a slow mode would magnify the rounding of their sum.
-        halves = sp.csr_array(sp.triu(matrix)), sp.csr_array(sp.tril(matrix, -1))
-        parts = [[layout.pack(phase * half) for half in halves] for phase in (1, -1j)]
-        (real, imaginary), error = inverse_of(self.drazin, parts)
-        return layout.unpack(real) + 1j * layout.unpack(imaginary), error
+        (real, imaginary), error = inverse_of(self.drazin, self.model.real_parts(layout, matrix))
+        return layout.unpack(real) + 1j * layout.unpack(imaginary), self.model.entry_errors(error)
 
     def rhoss(self) -> Any:
         return self._as_matrix(self.drazin.state())
 
     def _as_matrix(self, state: Array) -> Any:
-        return self.model.write_matrix(self.generator.layout.unpack(state))
+        return self.model.write_state(self.generator.layout.unpack(state))
 
     def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
         """Wrap up cumulants; `began` is when their run time started."""

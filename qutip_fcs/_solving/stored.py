@@ -16,6 +16,8 @@ from qutip_fcs._inputs.stored_forms import (
     stored_matrix,
 )
 from qutip_fcs._models.dicke.model import DickeModel
+from qutip_fcs._models.general.reading import restored_generator
+from qutip_fcs._models.general.vectors import VectorModel
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.lindblad.model import LindbladModel
 from qutip_fcs._models.liouvillian import LiouvillianModel
@@ -34,6 +36,14 @@ _KINDS: dict[str, type[Model]] = {
     "dicke": DickeModel,
     "hierarchy": HierarchyModel,
 }
+# The arguments of `from_generator` are stored as they are, and choose their class when read.
+_GENERATOR = "generator"
+
+
+def _kind(model: Model) -> str:
+    if isinstance(model, VectorModel):
+        return _GENERATOR
+    return next(name for name, kind in _KINDS.items() if type(model) is kind)
 
 
 def _each(function: Callable[[Any], Any], currents: Any) -> Any:
@@ -78,7 +88,7 @@ class Inputs(NamedTuple):
     def stored(self) -> dict[str, Any]:
         return {
             "version": _VERSION,
-            "kind": next(name for name, kind in _KINDS.items() if type(self.model) is kind),
+            "kind": _kind(self.model),
             **self.model.stored(),
             "current": _each(lambda one: list(map(stored_channel, one)), self.current),
             "method": self.method,
@@ -95,5 +105,6 @@ class Inputs(NamedTuple):
             )
         current = _each(lambda one: list(map(restored_channel, one)), stored["current"])
         states = {name: restored_matrix(state).matrix() for name, state in stored["states"].items()}
-        model = _KINDS[stored["kind"]].restored(stored)
+        kind = stored["kind"]
+        model = restored_generator(stored) if kind == _GENERATOR else _KINDS[kind].restored(stored)
         return cls(model, current, stored["method"], stored["options"], states)

@@ -5,15 +5,9 @@ from typing import Any
 from qutip_fcs._inputs.options import real_list
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.waiting_times import WaitingTimes
-from qutip_fcs._solving.requests import (
-    counters_at_any_rate,
-    counters_of_each,
-    unweighted,
-)
-from qutip_fcs._statistics.stationary import (
-    correlations,
-    waiting_times,
-)
+from qutip_fcs._solving.requests import counters_at_any_rate, counters_of_each, unweighted
+from qutip_fcs._statistics.stationary import any_basis_curves, correlations, waiting_times
+from qutip_fcs._support.errors import collected_warnings
 
 from .base import SolverBase, in_turn
 
@@ -42,8 +36,9 @@ class CorrelationMethods(SolverBase):
         >>> fcs.FCSSolver(dot).correlation(dot.current, [0, 1]).round(5).tolist()
         [-0.00694, -0.00381]
         """
-        found = self._of_one(correlations.correlation, current, taulist, "taulist")
-        return with_error_if(found, return_error)
+        methods = correlations if self._inputs.model.shows_positivity else any_basis_curves
+        estimate = self._of_one(methods.correlation, current, taulist, "taulist")
+        return with_error_if(estimate, return_error)
 
     @in_turn
     def g2(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
@@ -71,9 +66,15 @@ class CorrelationMethods(SolverBase):
         [0.0, 1.0]
         """
         delays = real_list(taulist, "taulist")
-        counters = counters_at_any_rate(self._prepared, current)
-        found = correlations.g2(self._prepared.drazin, counters, delays)
-        return with_error_if(found, return_error)
+        if self._inputs.model.shows_positivity:
+            counters = counters_at_any_rate(self._prepared, current)
+            estimate = correlations.g2(self._prepared.drazin, counters, delays)
+        else:
+            # The rate cannot be fitted to such a model, and one that is too high does no harm.
+            with collected_warnings():
+                counters = counters_at_any_rate(self._prepared, current)
+            estimate = any_basis_curves.g2(self._prepared.drazin, counters, delays)
+        return with_error_if(estimate, return_error)
 
     @in_turn
     def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
@@ -104,7 +105,8 @@ class CorrelationMethods(SolverBase):
         times = real_list(tlist, "tlist")
         currents = map(unweighted, [current] if start is None else [current, start])
         sides = counters_of_each(self._prepared, *currents)
-        found = waiting_times.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
-        density, error = found.density
-        (mean, variance), moment_errors = (part.tolist() for part in found.moments)
+        methods = waiting_times if self._inputs.model.shows_positivity else any_basis_curves
+        waits = methods.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
+        density, error = waits.density
+        (mean, variance), moment_errors = (part.tolist() for part in waits.moments)
         return WaitingTimes(times, density, mean, variance, error, *moment_errors)

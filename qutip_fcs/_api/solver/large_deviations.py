@@ -3,10 +3,7 @@
 from typing import Any
 
 from qutip_fcs._results.bare import with_error_if
-from qutip_fcs._statistics.stationary import (
-    large_deviations,
-    rate_function,
-)
+from qutip_fcs._statistics.stationary import any_basis_deviations, large_deviations, rate_function
 
 from .base import SolverBase, in_turn
 
@@ -38,8 +35,9 @@ class LargeDeviationMethods(SolverBase):
         >>> fcs.FCSSolver(dot).scgf(dot.current, [-1, 0, 1]).round(5).tolist()
         [-0.05835, 0.0, 0.11942]
         """
-        found = self._of_one(large_deviations.scgf, current, slist, "slist")
-        return with_error_if(found, return_error)
+        methods = large_deviations if self._inputs.model.shows_positivity else any_basis_deviations
+        estimate = self._of_one(methods.scgf, current, slist, "slist")
+        return with_error_if(estimate, return_error)
 
     @in_turn
     def rate_function(self, current: Any, jlist: Any, *, return_error: bool = False) -> Any:
@@ -67,5 +65,6 @@ class LargeDeviationMethods(SolverBase):
         >>> fcs.FCSSolver(dot).rate_function(dot.current, [-1, 0, 1 / 12]).round(6).tolist()
         [inf, 0.1, 0.0]
         """
-        found = self._of_one(rate_function.rate_function, current, jlist, "jlist")
-        return with_error_if(found, return_error)
+        methods = rate_function if self._inputs.model.shows_positivity else any_basis_deviations
+        estimate = self._of_one(methods.rate_function, current, jlist, "jlist")
+        return with_error_if(estimate, return_error)

@@ -1,10 +1,12 @@
 """`FCSSolver`: a model prepared once, for any number of statistics."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from qutip_fcs._inputs.problem import unpack_problem
+from qutip_fcs._models.general.reading import read_generator
+from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.rates import RateModel
 from qutip_fcs._models.system import read_model
 from qutip_fcs._solving.preconditioner import Preconditioner
@@ -119,9 +121,62 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
         >>> round(solver.cumulants(np.array([[0, 0.1], [0, 0]])).fano, 6)
         0.722222
         """
+        return cls._of_model(lambda: RateModel(W), rho0, method, options)
+
+    @classmethod
+    def from_generator(
+        cls,
+        A: Any,
+        trace: Any,
+        *,
+        rho0: Any = None,
+        method: str = "auto",
+        options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        r"""Prepare a master equation :math:`\dot x = A x` that is written in any basis.
+
+        A jump is then a matrix like `A`: the term of it that is counted, such as the map
+        :math:`\rho \to c \rho c^\dagger` in that basis. States, the steady one too, are vectors
+        with ``trace @ x == 1``.
+
+        Parameters
+        ----------
+        A : matrix or Qobj
+            Real or complex, dense or sparse. Beyond 1100 unknowns, correlations, waiting times and
+            large deviations need it to be a rate matrix or a whole stacked Liouvillian.
+        trace : vector
+            The row vector that takes the trace of a state, so that ``trace @ A`` is zero. It is
+            not conjugated.
+        rho0 : vector, optional
+            The initial state, which selects among several steady states.
+        method, options
+            As in `FCSSolver`.
+
+        Returns
+        -------
+        FCSSolver
+
+        Examples
+        --------
+        A driven atom that decays at the rate 1, with x = (1, ⟨σy⟩, ⟨σz⟩):
+
+        >>> import numpy as np
+        >>> from qutip import fcs
+        >>> A = np.array([[0, 0, 0], [0, -0.5, -1], [-1, 1, -1]])
+        >>> emission = np.array([[0.5, 0, 0.5], [0, 0, 0], [-0.5, 0, -0.5]])
+        >>> solver = fcs.FCSSolver.from_generator(A, [1, 0, 0])
+        >>> solver.cumulants(emission).values.round(6).tolist()
+        [0.333333, 0.111111]
+        """
+        return cls._of_model(lambda: read_generator(A, trace), rho0, method, options)
+
+    @classmethod
+    def _of_model(
+        cls, read: Callable[[], Model], rho0: Any, method: str, options: Mapping[str, Any] | None
+    ) -> Self:
         began, solver = time.perf_counter(), cls.__new__(cls)
         with memory.explained():
-            prepared = Prepared(RateModel(W), method, options, None, rho0)
+            prepared = Prepared(read(), method, options, None, rho0)
             solver._adopt(Inputs.of(prepared, None, options))._prepare(prepared, began)
         return solver
 

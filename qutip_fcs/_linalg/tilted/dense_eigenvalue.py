@@ -1,0 +1,156 @@
+"""The rightmost eigenvalue of a tilted generator in any basis, by dense methods.
+
+LAPACK finds all eigenvalues, so no positivity is needed to tell which one leads. Inverse iteration
+gives its two eigenvectors, and a residual in double-double precision then corrects it, which leaves
+an error of second order. Where that theory fails, as at an exceptional point, the error is measured
+by reruns with perturbed entries.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from qutip_fcs._linalg.operators.any_basis import AnyBasis
+from qutip_fcs._linalg.operators.operator import Operator, Sum, Terms, norm
+from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
+from qutip_fcs._support.arrays import EPS, Array
+
+# Above this condition number, the unknowns are rescaled to make the two eigenvectors alike. Each
+# round can undo a factor of 1 / EPS between them.
+_ILL_CONDITIONED, _MOST_ROUNDS = 1e3, 8
+# Perturbation theory is trusted while its terms fall by at least this factor.
+_LINEAR = 1e-3
+# Each Newton step gains about 16 digits in the small entries of the eigenvector.
+_NEWTON_STEPS = 6
+# The margin on an error that is known from a few samples, as for the other statistics.
+_SAFETY = 4
+# A rerun changes each entry by this many roundings, so that LAPACK rounds differently.
+_RERUN_ROUNDINGS = 4
+
+
+def _rightmost(matrix: Array) -> tuple[complex, float]:
+    """Return the eigenvalue, and its distance from the nearest other one."""
+    values = np.linalg.eigvals(matrix)
+    # Undamped oscillations have the same real part, but for rounding.
+    tied = values.real >= values.real.max() - len(values) * EPS * abs(matrix).max()
+    k = np.where(tied, abs(values.imag), np.inf).argmin()
+    return complex(values[k]), float(abs(np.delete(values, k) - values[k]).min(initial=np.inf))
+
+
+class _Eigenpair:
+    """The rightmost eigenvalue of a matrix whose unknowns are measured in `units`."""
+
+    def __init__(self, matrix: Array, units: Array) -> None:
+        self.units, self.matrix = units, self.scaled(matrix, units)
+        self.value, self.gap = _rightmost(self.matrix)
+        self.rounding = EPS * float(abs(self.matrix).sum(axis=0).max())
+        shifted = self.matrix - self.value.real * np.eye(len(units))
+        factorise, self._substitute = get_lapack_funcs(("getrf", "getrs"), (shifted,))
+        self._lu, self._pivots, _ = factorise(shifted)
+        (tiny,) = np.nonzero(abs(self._lu.diagonal()) <= EPS * self.rounding)
+        self._lu[tiny, tiny] = EPS * self.rounding or 1.0
+        self.right, self.left = self._eigenvector(0), self._eigenvector(1)
+        self.condition = float(1 / abs(self.left @ self.right))
+
+    @staticmethod
+    def scaled(matrix: Array, units: Array) -> Array:
+        return np.asarray(matrix / units[:, None] * units)
+
+    def solve(self, b: Array, transposed: int = 0) -> Array:
+        return np.asarray(self._substitute(self._lu, self._pivots, b, trans=transposed)[0])
+
+    def _eigenvector(self, transposed: int) -> Array:
+        x = np.random.default_rng(1944).uniform(1, 2, len(self.units))
+        for _ in range(2):
+            x = self.solve(x, transposed)
+            x = x / abs(x).max()
+        return x / norm(x)
+
+    def better_units(self) -> Array:
+        """Return powers of 2 in which both eigenvectors have the same entries."""
+        ratios = (abs(self.right) + EPS) / (abs(self.left) + EPS)
+        return np.asarray(self.units * np.exp2(np.rint(np.log2(ratios) / 2)))
+
+
+def _best_eigenpair(matrix: Array) -> _Eigenpair:
+    best = pair = _Eigenpair(matrix, np.ones(len(matrix)))
+    for _ in range(_MOST_ROUNDS):
+        if not _ILL_CONDITIONED < pair.condition < math.inf:
+            break
+        units = pair.better_units()
+        if np.ptp(np.log2(units / pair.units)) <= 2:
+            break
+        pair = _Eigenpair(matrix, units)
+        best = pair if pair.condition * pair.rounding < best.condition * best.rounding else best
+    return best
+
+
+class Errors(NamedTuple):
+    solver: float
+    input: float
+
+
+class DenseLeading:
+    """The leading eigenvalue of a sum of `terms`. Each of `changes` is a sample of its rounding."""
+
+    def __init__(self, base: AnyBasis, terms: Terms, changes: Sequence[Terms]) -> None:
+        self._base, self._operator = base, Sum(base.size, terms)
+        self._changes = [Sum(base.size, change) for change in changes]
+        with np.errstate(all="ignore"):
+            matrix = base.as_complex(self._operator.dense())
+            if not np.isfinite(abs(matrix).sum()):
+                raise OverflowError
+            self._pair = pair = _best_eigenpair(matrix)
+            right = pair.right * pair.units
+            # The real form of a complex generator holds only for vectors with a real trace.
+            trace = right[: base.populations].sum()
+            right = right * (abs(trace) / trace if trace else 1.0)
+            self._right, self._left = base.as_real(right), pair.left / pair.units
+            self._left = self._left / (self._left @ right)
+            self.value, self.errors = self._corrected() or self._measured()
+
+    def expectation(self, operator: Operator) -> float:
+        """Return the first-order change of the eigenvalue if `operator` is added."""
+        return float((self._left @ self._base.as_complex(operator.apply(self._right))).real)
+
+    @property
+    def term_size(self) -> float:
+        """The size of the terms that add up to the eigenvalue."""
+        return float(abs(self._pair.left) @ abs(self._pair.matrix) @ abs(self._pair.right))
+
+    def _corrected(self) -> tuple[float, Errors] | None:
+        """Refine the eigenvalue by Newton's method, if it is isolated."""
+        base, pair, left = self._base, self._pair, self._pair.left
+        of_input = _SAFETY * max(abs(self.expectation(change)) for change in self._changes)
+        if not max(pair.condition * pair.rounding, of_input) < _LINEAR * pair.gap:
+            return None
+        x: Vector = widen(self._right)
+        value, image, terms = pair.value.real, left @ pair.matrix, abs(left) @ abs(pair.matrix)
+        for _ in range(_NEWTON_STEPS):
+            residual = base.as_complex(narrow(combine([(1.0, self._operator(x)), (-value, x)])))
+            correction = self._left @ residual
+            step = pair.solve((residual - correction * base.as_complex(narrow(x))) / pair.units)
+            step -= (left @ step) / (left @ pair.right) * pair.right
+            if not norm(step) * pair.condition < _LINEAR:
+                return None
+            value += float(correction.real)
+            # The error of the left eigenvector meets that of the right one, which is the step.
+            error = pair.condition * (abs(image - value * left) + EPS * terms) @ abs(step)
+            error += EPS * (abs(self._left) @ abs(residual) + EPS * pair.condition * self.term_size)
+            if error <= EPS * abs(value):
+                break
+            x = combine([(1.0, x), (-1.0, base.as_real(step * pair.units))])
+        return value, Errors(_SAFETY * float(error), of_input)
+
+    def _measured(self) -> tuple[float, Errors]:
+        pair, rng, shift = self._pair, np.random.default_rng(1960), 0.0
+        for change in self._changes:
+            noise = _RERUN_ROUNDINGS * EPS * rng.standard_normal(pair.matrix.shape)
+            other = pair.scaled(self._base.as_complex(change.dense()), pair.units)
+            other += pair.matrix * (1 + noise)
+            shift = max(shift, abs(_rightmost(other)[0].real - pair.value.real))
+        # The leading eigenvalue of a positive evolution is real.
+        return pair.value.real, Errors(pair.rounding + abs(pair.value.imag), _SAFETY * shift)

@@ -1,0 +1,170 @@
+"""A generator in a basis that is not recognised."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qutip_fcs._inputs.current import Channel
+from qutip_fcs._inputs.matrices import Entries, Operand
+from qutip_fcs._linalg.operators.operator import Jump
+from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._models.counted import Counted, grouped
+from qutip_fcs._models.generators import Generators
+from qutip_fcs._models.sector import graphs
+from qutip_fcs._models.sector.layout import Layout
+from qutip_fcs._support import memory
+from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.errors import ModelError
+
+from . import checks
+from .coordinates import coordinates
+from .generator import GeneralSector, Rounded, VectorLayout, is_real
+from .vectors import VectorModel
+
+#: The most unknowns for the statistics that need dense matrices. Five qubits have 1024.
+DENSE_LIMIT = 1100
+_DENSE_STATISTICS = ("correlation", "g2", "waiting_times", "scgf", "rate_function")
+# The relative error of an entry: the user's rounding, and that of our change of coordinates.
+_ENTRY_ERROR = 2 * EPS
+#: A leak of trace up to this share of its terms is mended, as for a Liouvillian.
+TOLERATED_LEAK = 1e-6
+# A change of basis leaves noise up to this share of the largest entry, even where there are none.
+_BASIS_NOISE = 1e-12
+# The peak memory for each entry of A, over its copies and their errors.
+_BYTES_PER_ENTRY = 250.0
+
+
+class TraceLeak(Exception):
+    """``trace @ A`` is not zero. The argument is the column that shows it best."""
+
+
+def _leaks(values: sp.csr_array, terms: sp.csr_array, rows: Array) -> tuple[Array, Array, Array]:
+    """Return each column's sum over `rows`, the size of its terms, and its excess over noise."""
+    leaks, sizes = abs(rows @ values), rows @ terms
+    excess = np.maximum(leaks - _BASIS_NOISE * terms.max(), 0)
+    return leaks, sizes, excess / np.where(sizes > 0, sizes, 1.0)
+
+
+class GeneralModel(VectorModel):
+    """Raises `TraceLeak` if the trace is not conserved. `dimension` counts the unknowns."""
+
+    shows_positivity = False
+
+    def __init__(self, matrix: Entries, trace: Array, cleaned: Array) -> None:
+        """`cleaned` is the trace vector, perhaps without entries that are only rounding."""
+        self.matrix, self.trace, self.dimension = matrix, trace, matrix.dimension
+        memory.require(_BYTES_PER_ENTRY * len(matrix.values), "working on a copy of `A`")
+        self._coordinates = coordinates(matrix, cleaned)
+        self._factor = complex(np.mean((cleaned @ self._coordinates.backward)[self._populations]))
+        values, terms = self._coordinates.transformed(matrix)
+        leaks, sizes, relative = _leaks(values, terms, 1.0 * self._populations)
+        if relative.max() > TOLERATED_LEAK:
+            raise TraceLeak(int(relative.argmax()))
+        self._uncertainty = max(_ENTRY_ERROR, float(relative.max()))
+        # A leak that the rounding of its own terms cannot explain shows that the entries were
+        # computed as differences of larger numbers. Any of them may then be off by as much.
+        noise = (leaks - 2 * self._uncertainty * sizes).max(initial=0.0)
+        diagonal = matrix.diagonal()
+        if self._populations.sum() == 1:
+            # So they are if the trace is an unknown, as in a Bloch basis, even with no leak.
+            noise = max(noise, EPS * abs(diagonal.real).max())
+        errors = self._uncertainty * terms + noise * terms.sign()
+        self._generator = Rounded(values, sp.csr_array(errors))
+        if -diagonal.real.sum() <= 4 * EPS * abs(diagonal).sum():
+            raise ModelError(
+                "`A` must have dissipation, so that its diagonal has a negative sum, got "
+                f"{diagonal.real.sum():.3g}. Include the dissipators. {checks.SIGNS}"
+            )
+
+    @property
+    def _populations(self) -> Array:
+        return self._coordinates.is_population
+
+    @property
+    def _trace_factor(self) -> complex:
+        return self._factor
+
+    @property
+    def unknowns(self) -> int:
+        return self.dimension
+
+    def matrices(self) -> list[Entries]:
+        return [self.matrix, Entries.of(sp.diags_array(self.trace))]
+
+    def require(self, statistic: str) -> None:
+        if statistic in _DENSE_STATISTICS and self.dimension > DENSE_LIMIT:
+            raise ModelError(
+                f"`{statistic}` needs `A` to have at most {DENSE_LIMIT} unknowns in this basis, "
+                f"got {self.dimension}: beyond that its error bound rests on positivity, which the "
+                "basis hides. Pass a rate matrix or the whole stacked Liouvillian as `A`, or H and "
+                "`c_ops` to `FCSSolver`. Cumulants and spectra work at any size."
+            )
+
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
+        for channel in self._like_generator(channels):
+            values, terms = self._coordinates.transformed(channel.operand.entries)
+            rates = abs(1.0 * self._populations @ values)
+            if terms.nnz and rates.max() <= TOLERATED_LEAK * terms.max():
+                raise ModelError(
+                    f"`{channel.operand.name}` must be a jump, with a rate `trace @ jump`, got a "
+                    "matrix that conserves the trace, as a whole dissipator does. Pass only its "
+                    "gain term, X -> c X c†, in the basis of `A`."
+                )
+        return grouped(channels, [[channel.operand.entries] for channel in channels])
+
+    def is_gain(self, operand: Operand) -> bool:
+        return True
+
+    def largest_share(self, channels: list[Channel]) -> float:
+        """The basis hides how much of a jump the model has."""
+        return 0.0
+
+    def generators(
+        self,
+        start: Entries | None,
+        counted: Sequence[Counted],
+        extra: Sequence[Entries],
+        known: Layout | None = None,
+    ) -> Generators:
+        """Without `start` all unknowns are kept: any of them may hold a second steady state."""
+        jumps = [self._coordinates.transformed(j)[0] for group in counted for j in group.jumps]
+        maps, kept = [self._generator.values, *jumps], np.arange(self.dimension)
+        real = all(is_real(m.data) for m in maps)
+        if start is not None:
+            seeds = [self._coordinates.forward @ m.diagonal() for m in (start, *extra)]
+            real = real and is_real(seeds[0])
+            targets, sources = sum(map(abs, maps)).nonzero()
+            kept = graphs.reachable(targets, sources, self.dimension, np.nonzero(seeds)[1])
+        layout = VectorLayout(self._coordinates, kept, not real)
+        return Generators(GeneralSector(layout, self._generator, self._uncertainty))
+
+    def check_state(self, state: Any, name: str) -> None:
+        """The basis hides which vectors are states."""
+
+    def check_generator(self, drazin: Drazin) -> None:
+        assert isinstance(drazin.generator, GeneralSector)
+        checks.check_modes(drazin.generator, drazin)
+
+    def check_jumps(self, drazin: Drazin, jumps: Sequence[Jump]) -> None:
+        assert isinstance(drazin.generator, GeneralSector)
+        if jumps:
+            checks.check_jumps(drazin.generator, drazin, jumps)
+
+    def real_parts(self, layout: Layout, matrix: Any) -> list[list[Array]]:
+        assert isinstance(layout, VectorLayout)
+        x, rest = layout.pack(matrix), np.zeros(layout.size)
+        if len(layout.places) == 1:
+            return [[x, rest], [layout.pack(-1j * matrix), rest]]
+        # Complex unknowns take any vector whose trace is real.
+        head, trace = layout.populations, np.zeros(layout.size)
+        trace[0] = x[head : 2 * head].sum()
+        rest[head] = -trace[0]
+        return [[x, rest], [trace, np.zeros(layout.size)]]
+
+    def entry_errors(self, error: float) -> Array:
+        return np.asarray(error * abs(self._coordinates.backward).sum(axis=1)).ravel()
+
+    def flatten(self, matrix: Any) -> Array:
+        return np.asarray(matrix.diagonal())
