@@ -19,7 +19,7 @@ from qutip_fcs._support.errors import ModelError
 _KEYS = ("rtol", "maxiter", "restart", "drop_tol", "shift", "progress_bar")
 
 
-def bath_current(heom_solver: Any, bath: Any) -> Current:
+def _bath_current(heom_solver: Any, bath: Any) -> Current:
     """Return what the argument `bath` counts: particles if it is fermionic, or else heat."""
     exponents = heom_solver.ados.exponents
     kinds = {exponents[k].fermionic for k in counted_exponents(exponents, bath, "bath")}
@@ -88,7 +88,7 @@ def heom_cumulants(
         raise ModelError(f"`heom_solver` must be a QuTiP HEOMSolver, got {describe(heom_solver)}.")
     with memory.explained():
         model = HierarchyModel.of(heom_solver, "heom_solver")
-        checked = model.read_current(bath_current(heom_solver, bath))
+        checked = model.read_current(_bath_current(heom_solver, bath))
         prepared = Prepared(model, method, options, None, None)
         prepared.build(checked)
         result: Cumulants = solve_cumulants(prepared, checked, order, "ordinary", began)

@@ -9,7 +9,7 @@ from qutip_fcs._inputs.jumps.containment import same_jump
 from qutip_fcs._inputs.matrices import Entries, Operand
 from qutip_fcs._support.errors import Caught, ModelError, ModelWarning, collected_warnings, warn
 
-from .counted import Counted
+from .counted import Counted, Weighted
 
 
 class Model(Protocol):
@@ -35,33 +35,39 @@ class _Detector:
     weights: dict[int, float]
 
 
-def _fits(model: Model, operands: Sequence[Operand], *, beyond_doubt: bool = False) -> bool:
+def _is_contained(
+    model: Model, operands: Sequence[Operand], *, without_warning: bool = False
+) -> bool:
+    """Tell whether the model emits all these jumps together."""
     try:
-        with collected_warnings() as doubts:
+        with collected_warnings() as caught:
             model.counted([Channel(operand, 1.0, 1.0) for operand in operands])
     except ModelError:
         return False
-    return not (beyond_doubt and doubts)
+    return not (without_warning and caught)
 
 
 def _same_detector(model: Model, known: list[_Detector], new: _Detector) -> _Detector | None:
+    """Return the detector of an earlier current that `new` is too, if there is one."""
     (position,) = new.weights
     if new.homodyne:
-        twins = [d for d in known if d.homodyne and d.efficiency == new.efficiency]
-        return next((d for d in twins if same_jump(d.jump, new.jump, any_phase=False)), None)
-    twins = [d for d in known if not d.homodyne and same_jump(d.jump, new.jump)]
-    free = [d for d in twins if position not in d.weights]
+        equal = [d for d in known if d.homodyne and d.efficiency == new.efficiency]
+        return next((d for d in equal if same_jump(d.jump, new.jump, any_phase=False)), None)
+    equal = [d for d in known if not d.homodyne and same_jump(d.jump, new.jump)]
+    free = [d for d in equal if position not in d.weights]
     found = next((d for d in free if d.source is new.source), None)
     if found is None and free:
         # Equal operators can be different jumps, as for two leads with equal couplings.
         copies = model.copies_of(new.jump)
-        if copies is None and _fits(model, [model.as_operand(new.jump, 1.0)] * (len(twins) + 1)):
+        if copies is None and _is_contained(
+            model, [model.as_operand(new.jump, 1.0)] * (len(equal) + 1)
+        ):
             warn(
                 "Two of `currents` hold equal jumps as separate objects, and the model has room "
                 "for both, so they count as different jumps. To share one, pass the same object.",
                 ModelWarning,
             )
-        elif copies is None or copies <= len(twins):
+        elif copies is None or copies <= len(equal):
             found = free[0]
     if found and found.efficiency != new.efficiency:
         raise ModelError(
@@ -72,15 +78,15 @@ def _same_detector(model: Model, known: list[_Detector], new: _Detector) -> _Det
     return found
 
 
-def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tuple[float, ...]]]:
+def shared(model: Model, currents: Sequence[Current]) -> list[Weighted]:
     """Return each group of detectors, with its weight in each of the currents."""
     detectors: list[_Detector] = []
-    doubts: Caught = []
+    held_back: Caught = []
     for position, current in enumerate(currents):
         own = channels(current)
         with collected_warnings() as caught:
             model.counted(own)
-        doubts += caught
+        held_back += caught
         for channel, source in zip(own, current.jumps, strict=True):
             with collected_warnings():
                 groups = model.counted([channel])
@@ -96,17 +102,17 @@ def shared(model: Model, currents: Sequence[Current]) -> list[tuple[Counted, tup
                         found.weights[position] = weight
                     else:
                         detectors.append(new)
-    if detectors and not _fits(model, [d.share for d in detectors]):
+    if detectors and not _is_contained(model, [d.share for d in detectors]):
         raise ModelError(
             "`currents` together detect more than the model emits. List each current's jumps one "
             "by one, so that shared ones can be recognised. Detectors of different kinds or phases "
             "on one channel need efficiencies that add up to at most 1."
         )
     # The ports of a beam splitter each see a fraction of a jump, and together all of it.
-    if doubts and not _fits(model, [d.whole for d in detectors], beyond_doubt=True):
-        for doubt in doubts:
-            warn(*doubt)
-    groups_by_key: dict[Any, tuple[Counted, tuple[float, ...]]] = {}
+    if held_back and not _is_contained(model, [d.whole for d in detectors], without_warning=True):
+        for warning in held_back:
+            warn(*warning)
+    groups_by_key: dict[Any, Weighted] = {}
     for number, d in enumerate(detectors):
         each = tuple(d.weights.get(k, 0.0) for k in range(len(currents)))
         key = each, d.efficiency, d.homodyne and number + 1

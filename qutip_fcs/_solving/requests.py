@@ -25,7 +25,8 @@ from qutip_fcs._support.errors import ModelError
 from . import hierarchy_statistics
 from .prepared import Prepared
 
-# The most combinations of orders that a joint cumulant may run through.
+# The most combinations of orders that a joint cumulant may run through. Each needs a solve, and the
+# terms of the recursion grow as the square of their number.
 _MOST_STATES = 2000
 # The recursion keeps each state in double-double precision, with its correction and its source.
 _BYTES_PER_UNKNOWN = 48.0

@@ -12,8 +12,9 @@ from qutip_fcs._support.arrays import Array
 from .spectra import Occupation, Spectra
 
 # The transitions are represented by this many energies, and the poles' range by this many points.
+# These sizes were chosen by trial.
 _CENTRES, _GRID = 12, 20
-# The distances from each transition at which the bath is sampled.
+# The number of distances from each transition at which the bath is sampled.
 _DISTANCES = 14
 # An energy within this share of their range from μ is μ itself.
 _NEAR = 1e-12

@@ -1,4 +1,4 @@
-"""A bath's exponents, set against the thermal bath that they stand for."""
+"""Compares a bath's exponents with the thermal bath that they approximate."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,8 +23,9 @@ _CLOSER, _FLOOR = 100, 1e-12
 _MOST_PADE = 12
 # A geometric series starts this far below the system's energies, and ends at most this far above.
 _RANGE = 300
-# A temperature that misses the system's rates by this share was spoilt by other energies.
-_SPOILT = 0.25
+# If a temperature fitted over the band misses the system's rates by this share, another is fitted
+# at the system's energies alone. Chosen by trial.
+_POOR_FIT = 0.25
 # Detailed balance is fitted at this many energies.
 _POINTS = 400
 # An energy below this share of the bath's slowest rate counts as zero. A bosonic spectrum is read
@@ -51,7 +52,7 @@ class Levels(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    """The energies that a coupling operator takes from the system."""
+    """The energies that a coupling operator takes from the system, with their weights."""
 
     energies: Array
     #: The squared matrix element, times the population of the state before, and of that after.
@@ -111,7 +112,7 @@ class Fidelity:
         if not self.is_fit:
             return self.bath.expansion
         fits = [fitted(self.bath.spectra, self._band)]
-        if self._imbalance(self._back, fits[0]) > _SPOILT:
+        if self._imbalance(self._back, fits[0]) > _POOR_FIT:
             fits.append(fitted(self.bath.spectra, self._grid(self._top)))
         best = min(fits, key=lambda fit: self._imbalance(self._back, fit))
         return best if self._imbalance(self._back, best) < 1 else None
@@ -181,7 +182,7 @@ class Fidelity:
 
     @property
     def traffic(self) -> float:
-        """The rate of all transitions, by the golden rule."""
+        """The rate of all transitions (the dynamical activity), by the golden rule."""
         forth, back = self._transitions[1:]
         return float(forth @ abs(self._out) + back @ abs(self._back))
 
@@ -198,14 +199,14 @@ class Fidelity:
         return self._exponents(self._better_occupation(self.equilibrium, frequency))
 
     @property
-    def surroundings(self) -> Array:
+    def probed_energies(self) -> Array:
         """The energies at which deeper tiers see this bath."""
         s = self.bath.spectra
         reach = 2 * abs(s.rates[~s.is_thermal_pole]).max(initial=self._top)
         width = np.clip(self.traffic, self._top / _RANGE, self._top)
         return sampled_energies(self._energies, self._weights, width, reach)
 
-    def coarse(self, poles: int, energies: Array) -> list[Any]:
+    def surrogate(self, poles: int, energies: Array) -> list[Any]:
         """Return an expansion with at most this many thermal poles, if the bath has more."""
         bath = self.bath
         if bath.expansion is None or len(bath.thermal_poles) <= poles:

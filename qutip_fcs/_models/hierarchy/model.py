@@ -49,12 +49,12 @@ _SUPPORTED = (
     "stats",
 )
 _NO_TIMES = (
-    "A bath's exchange has no detection times, and for the system's jumps the error bounds need a "
-    "positive evolution, which a truncated hierarchy lacks. Use `spectrum`."
+    "A bath's exchange has no detection times, and for the system's jumps there is no error "
+    "estimate, as a truncated hierarchy need not be positive or stable. Use `spectrum`."
 )
 _NO_EIGENVALUE = (
-    "A truncated hierarchy is not positive, so its leading eigenvalue at a finite counting field "
-    "need not be the generating function. Use `cumulants`, which are its Taylor coefficients."
+    "A truncated hierarchy need not be positive, so its leading eigenvalue at a finite field "
+    "may not be the generating function. Use `cumulants`, which are its Taylor coefficients."
 )
 _REASONS = {
     "drazin": (

@@ -92,12 +92,12 @@ class Neighbours:
             # Baths that are fitted at the same energies err alike, so a small bias survives.
             energies = {
                 kind: np.concatenate(
-                    [f.surroundings for f in self.baths if _is_fermionic(f) == kind]
+                    [f.probed_energies for f in self.baths if _is_fermionic(f) == kind]
                 )
                 for kind in set(map(_is_fermionic, self.baths))
             }
             self._surrogates[poles] = self._with(
-                [f.coarse(poles, energies[_is_fermionic(f)]) for f in self.baths]
+                [f.surrogate(poles, energies[_is_fermionic(f)]) for f in self.baths]
             )
         return self._surrogates[poles]
 

@@ -18,6 +18,9 @@ from qutip_fcs._support.arrays import Array
 _SAME = 1e-10
 # Poles in this ratio give the Bose or Fermi function to about six digits between them.
 _RATIO = 2.2
+# Their residues are fitted at this many energies for each pole. If the series starts at the first
+# thermal pole, the energies start this many times below it. Both were chosen by trial.
+_POINTS_PER_POLE, _BELOW_FIRST = 20, 30
 
 
 def amplitudes(exponent: Any) -> tuple[complex, complex]:
@@ -70,7 +73,8 @@ def geometric(fermionic: bool, T: float, mu: float, lowest: float, highest: floa
     first = np.pi * T * (2 - fermionic)
     start = max(first, lowest)
     poles = start * _RATIO ** np.arange(np.ceil(np.log(highest / start) / np.log(_RATIO)) + 2)
-    x = np.geomspace(start if start > first else start / 30, highest, 20 * len(poles))
+    nearest = start if start > first else start / _BELOW_FIRST
+    x = np.geomspace(nearest, highest, _POINTS_PER_POLE * len(poles))
     rest = occupation(fermionic, T, 0.0, x) - Occupation(fermionic, T, 0.0, x[:0], x[:0])(x)
     terms = 2 * x[:, None] * poles / (x[:, None] ** 2 + poles**2)
     weights = np.linalg.lstsq(terms, -rest if fermionic else rest, rcond=None)[0]

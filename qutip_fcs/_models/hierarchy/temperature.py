@@ -12,7 +12,16 @@ from .spectra import Spectra, matsubara, pade
 # An expansion's exponents obey its formulas to this, whoever coded them.
 _MATCH = 1e-6
 # Rounding would spoil the temperature that a smaller occupation than this gives, so it is zero.
-_FROZEN = 1e-9
+_ZERO_OCCUPATION = 1e-9
+# A fit works with ln T and μ, in units of the range of energies. Its cost has many local minima, so
+# it starts from the best point of a grid: these ln T, and every so many of the energies as μ.
+_STARTING_LOG_T, _MU_STRIDE = np.arange(-9.0, 9.0), 10
+# The first simplex has about half the grid's spacing in each.
+_FIRST_STEPS = 0.5, 0.02
+# Beyond these bounds on ln T, the occupation is a step or is flat at all the sampled energies.
+_LOG_T_BOUNDS = -12, 30
+# The fit goes on to about rounding, as a small bias is the difference of two fits.
+_FIT_TOLERANCES = {"xatol": 1e-9, "fatol": 1e-13}
 
 
 class Equilibrium(NamedTuple):
@@ -49,7 +58,7 @@ def _of_residues(spectra: Spectra) -> Equilibrium | None:
     if not spectra.fermionic:
         # Damped modes at T = 0: each pole only takes up energy, with a real amplitude.
         stray = abs(np.where(energies.real > 0, back, out)) + abs(spectra.density.imag)
-        if (stray <= _FROZEN * abs(spectra.density)).all():
+        if (stray <= _ZERO_OCCUPATION * abs(spectra.density)).all():
             return Equilibrium(0.0, 0.0, exact=True)
     with np.errstate(all="ignore"):
         logarithm, energy = np.log(out[k] / back[k]), energies[k]
@@ -108,16 +117,16 @@ def fitted(spectra: Spectra, energies: Array) -> Equilibrium:
         mu = x[1] * span if spectra.fermionic else 0.0
         return float(abs(back - both * expit((mu - energies) / span / np.exp(x[0]))).sum() / size)
 
-    centres = [[mu / span] for mu in energies[::10]] if spectra.fermionic else [[]]
-    starts = (np.array([t, *centre]) for t in np.arange(-9.0, 9.0) for centre in centres)
+    centres = [[mu / span] for mu in energies[::_MU_STRIDE]] if spectra.fermionic else [[]]
+    starts = (np.array([t, *centre]) for t in _STARTING_LOG_T for centre in centres)
     start = min(starts, key=cost)
-    steps = np.diag([0.5, 0.02][: len(start)])
+    steps = np.diag(_FIRST_STEPS[: len(start)])
     best = minimize(
         cost,
         start,
         method="Nelder-Mead",
-        bounds=[(-12, 30), (None, None)][: len(start)],
-        options={"initial_simplex": [start, *(start + steps)], "xatol": 1e-9, "fatol": 1e-13},
+        bounds=[_LOG_T_BOUNDS, (None, None)][: len(start)],
+        options={"initial_simplex": [start, *(start + steps)], **_FIT_TOLERANCES},
     ).x
     mu = best[1] * span if spectra.fermionic else 0.0
     return Equilibrium(float(span * np.exp(best[0])), float(mu), exact=False)

@@ -41,7 +41,8 @@ class TruncationErrors:
     def _at(self, steps: int, poles: int | None = None) -> Found:
         return self._own(self._neighbours.at(steps, poles))
 
-    def _gap(self, a: Found, b: Found) -> Array:
+    def _difference(self, a: Found, b: Found) -> Array:
+        """Return the part of it that the errors of the two solves do not explain."""
         if a is None or b is None:
             return np.full_like(self._sizes, np.inf)
         return np.asarray(np.maximum(abs(a[0] - b[0]) - a[1] - b[1], 0))
@@ -65,16 +66,15 @@ class TruncationErrors:
             return better._replace(depth=d).unknowns
 
         def at(d: int) -> Array:
-            return self._gap(
-                self._at(d - depth), self._own(self._neighbours.reference_at(d - depth))
-            )
+            own = self._at(d - depth)
+            return self._difference(own, self._own(self._neighbours.reference_at(d - depth)))
 
         # The second tier is the first to see the levels' broadening and the tails of the spectra.
         least = 2 if depth > 1 and size(2) <= max(_LAST_RESORT, 2 * self._equations.unknowns) else 1
         rough, fine = deepest(_CHEAP, least), deepest(self._budget, least)
         error = at(rough)
-        shallowness = self._relative(self._gap(self._at(0), self._at(rough - depth)))
-        if fine > rough and self._relative(error) > _NEGLIGIBLE and shallowness > _MISMATCH:
+        cost_of_rough = self._relative(self._difference(self._at(0), self._at(rough - depth)))
+        if fine > rough and self._relative(error) > _NEGLIGIBLE and cost_of_rough > _MISMATCH:
             closer = at(fine)
             error = closer if np.isfinite(closer).all() else error
         return error
@@ -92,7 +92,7 @@ class TruncationErrors:
             return np.maximum(trend, probed)
         # One tier has no last change to test a surrogate by, so the second is solved in full.
         start = int(equations.depth == 1 and self._size(1) <= _LAST_RESORT)
-        known = self._gap(self._at(0), self._at(start))
+        known = self._difference(self._at(0), self._at(start))
         for poles, end in self._trials(start):
             if (mismatch := self._mismatch(start, poles)) <= _MISMATCH:
                 change = self._deeper_change(start, end, poles)
@@ -106,15 +106,17 @@ class TruncationErrors:
             for poles, end in self._trials(0):
                 if self._size(end, poles) > self._budget:
                     break
-                alike = self._relative(self._gap(self._at(0), self._at(0, poles))) <= _MISMATCH
-                if alike and np.isfinite(change := self._deeper_change(0, end, poles)).all():
+                if self._relative(self._difference(self._at(0), self._at(0, poles))) > _MISMATCH:
+                    continue
+                if np.isfinite(change := self._deeper_change(0, end, poles)).all():
                     return change
         return np.zeros_like(self._sizes)
 
     def _deeper_change(self, start: int, end: int, poles: int | None = None) -> Array:
         """Return the distance to the last result, and its own last change for what follows it."""
         first, before, last = (self._at(steps, poles) for steps in (start, end - 1, end))
-        return self._gap(first, last) + (self._gap(before, last) if end > start + 1 else 0.0)
+        beyond = self._difference(before, last) if end > start + 1 else 0.0
+        return self._difference(first, last) + beyond
 
     def _trials(self, start: int) -> Iterator[tuple[int | None, int]]:
         """Yield numbers of thermal poles, and how many tiers to add with them, best first."""
@@ -134,19 +136,18 @@ class TruncationErrors:
         own, other = (np.array([f[0] for f in row if f is not None]) for row in found)
         if min(len(own), len(other)) < len(tiers):
             return np.inf
-        change, imitation = own[-1] - own[0], other[-1] - other[0]
-        missed = self._relative(abs(change - imitation)) / max(
-            self._relative(abs(change)), _NEGLIGIBLE
-        )
+        change, other_change = own[-1] - own[0], other[-1] - other[0]
+        size = max(self._relative(abs(change)), _NEGLIGIBLE)
+        missed = self._relative(abs(change - other_change)) / size
         return max(missed, self._relative(abs(own[-1] - other[-1])))
 
     def _extrapolated(self, steps: int) -> Array:
         """Sum the changes to come as a geometric series, with the slowest of the last ratios."""
         known = range(min(self._equations.depth + steps - 1, _TREND))
-        changes = [self._gap(self._at(steps - k), self._at(steps - k - 1)) for k in known]
+        changes = [self._difference(self._at(steps - k), self._at(steps - k - 1)) for k in known]
         if not changes or not np.isfinite(changes).all():
             return np.full_like(self._sizes, np.inf)
-        # The first tier makes the whole result.
+        # The first tier gives the whole result, so its relative change is 1.
         sizes = [*map(self._relative, changes), 1.0][:_TREND]
         ratio = min(max(new / max(old, new, EPS) for new, old in pairwise(sizes)), _SLOWEST)
         # The orders take turns to change, so each is given the largest relative change.

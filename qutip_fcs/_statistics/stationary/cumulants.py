@@ -19,6 +19,9 @@ from qutip_fcs._support.errors import ModelError
 from .recursion import Index, Term
 from .refinement import Estimate, estimate
 
+# Weights that differ by at most this, relative to the largest, differ only by their rounding.
+_PROPORTIONAL = 4 * EPS
+
 
 def _power(factor: float, weights: Sequence[float], only: int | None, m: Index) -> Fraction:
     """Differentiate exp(weights · s), or its Taylor term of degree `only`."""
@@ -40,6 +43,7 @@ def _product(factors: Sequence[Sequence[float]], m: Index) -> Fraction:
 
 
 def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
+    """Differentiate (1 + z)^weight."""
     return math.prod((weight - k for k in range(m[0])), start=factor)
 
 
@@ -61,7 +65,7 @@ def _variance_sign(counters: Sequence[Counter], orders: Index) -> float:
     if not pair.any(axis=1).all():
         return 0.0
     a, b = pair / abs(pair).max(axis=1, keepdims=True)
-    return next((sign for sign in (1.0, -1.0) if abs(a - sign * b).max() <= 4 * EPS), 0.0)
+    return next((sign for sign in (1.0, -1.0) if abs(a - sign * b).max() <= _PROPORTIONAL), 0.0)
 
 
 def _scaled(weights: Sequence[float], exponents: Sequence[int]) -> list[float]:

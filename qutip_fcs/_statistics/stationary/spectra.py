@@ -27,7 +27,8 @@ from .cumulants import second_cumulants
 _LEAST_SHARE = 1e-3
 # The share of `rtol` for the readings; the rest is for the shot noise and the input.
 _READING_SHARE = 0.8
-# A current is dark if its shot noise is at most this many times the effect of rounding on it.
+# A current is dark (it has no jumps) if its shot noise is at most this many times the effect of
+# rounding on it. Chosen by trial.
 _DARK = 100
 _ROUNDING = "Rounding in double precision limits it."
 
@@ -108,9 +109,9 @@ def _at_positive(
             return Estimated(values, errors)
     state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
     values, errors, input_errors, sizes = _spectra(state, counters, count, frequencies)
-    useless = ~(errors - input_errors <= sizes).all(axis=(0, 1))
-    if useless.any():
-        raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[useless][0]:g}")
+    unresolved = ~(errors - input_errors <= sizes).all(axis=(0, 1))
+    if unresolved.any():
+        raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[unresolved][0]:g}")
     rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
     by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
     cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.leak else _ROUNDING
@@ -122,8 +123,8 @@ def cross_spectrum(
     drazin: Drazin, counters: Sequence[Counter], count: int, wlist: Array
 ) -> Estimated:
     """Return the complex array [i, j, ω]."""
-    found, moving = unchecked_cross_spectrum(drazin, counters, count, wlist), wlist != 0
-    for what, chosen in (("The noise c2", ~moving), ("The spectrum", moving)):
+    found, nonzero = unchecked_cross_spectrum(drazin, counters, count, wlist), wlist != 0
+    for what, chosen in (("The noise c2", ~nonzero), ("The spectrum", nonzero)):
         if chosen.any():
             warn_if_indefinite(what, *(part[:, :, chosen] for part in found))
     return found
@@ -134,15 +135,15 @@ def unchecked_cross_spectrum(
 ) -> Estimated:
     """Do the same, without checking that it is positive."""
     check_squares(counters, "spectrum")
-    shape, moving = (count, count, len(wlist)), wlist != 0
+    shape, nonzero = (count, count, len(wlist)), wlist != 0
     values, errors = np.zeros(shape, complex), np.zeros(shape)
-    if not moving.all():
+    if not nonzero.all():
         at_zero = second_cumulants(drazin, counters, count)
-        values[:, :, ~moving], errors[:, :, ~moving] = (part[:, :, None] for part in at_zero)
-    if moving.any():
-        frequencies, places = np.unique(abs(wlist[moving]), return_inverse=True)
-        found, errors[:, :, moving] = (
+        values[:, :, ~nonzero], errors[:, :, ~nonzero] = (part[:, :, None] for part in at_zero)
+    if nonzero.any():
+        frequencies, places = np.unique(abs(wlist[nonzero]), return_inverse=True)
+        found, errors[:, :, nonzero] = (
             part[:, :, places] for part in _at_positive(drazin, counters, count, frequencies)
         )
-        values[:, :, moving] = np.where(wlist[moving] > 0, found, found.conj())
+        values[:, :, nonzero] = np.where(wlist[nonzero] > 0, found, found.conj())
     return Estimated(values, errors)

@@ -59,22 +59,22 @@ def test_depth_with_many_terms_at_low_temperature(model):
 
 
 @pytest.mark.parametrize("bias", [10, 0.01, 0])
-def test_a_stand_in_shows_that_a_depth_is_enough(bias):
+def test_a_surrogate_shows_that_a_depth_is_enough(bias):
     solver, exact = chain([-0.6, 0.2], 0.6, 0.03, 8.2, 0.1, bias, 14, 2)
     result, text = counted(solver)
     assert not text
     assert (abs(result.values - exact) <= result.error + 1e-6 * exact[1]).all()
 
 
-def test_a_stand_in_for_baths_that_are_as_strong_as_the_splitting():
+def test_a_surrogate_for_baths_that_are_as_strong_as_the_splitting():
     assert "too shallow" in counted(qubit(drude(0.6, (2, 1)), 10, 2, "pade"))[1]
 
 
-def test_an_unlike_stand_in_is_not_believed(monkeypatch):
+def test_a_poor_surrogate_is_not_believed(monkeypatch):
     monkeypatch.setattr(truncation_errors, "_MOST_POLES", 1)
     monkeypatch.setattr(
         fidelity.Fidelity,
-        "surroundings",
+        "probed_energies",
         property(lambda self: self.equilibrium.mu + np.array([-0.05, 0.02, 0.1])),
     )
     solver, exact = chain(*COLD_PAIR)
