@@ -129,6 +129,8 @@ def test_against_the_full_space(case, column, kind, grid, method):
         (15, 1.5, 10),
         pytest.param(100, 0.0, 10, marks=pytest.mark.long),
         pytest.param(100, 1.5, 3, marks=pytest.mark.long),
+        # At this drive an incomplete LU tends to fill in, and the no-jump inverse stalls.
+        pytest.param(100, 10.0, 2, marks=pytest.mark.long),
         pytest.param(301, 0.0, 3, marks=pytest.mark.long),
     ],
 )

@@ -9,6 +9,8 @@ from qutip_fcs._models.sector.blocks import Blocks
 from qutip_fcs._support.arrays import EPS
 
 _SEEDS = 2**32
+# The typical rate is at least this share of the rate of all local jumps. Chosen by trial.
+_LOCAL_SHARE = 0.5
 
 
 class DickeGenerator(_Lindbladian):
@@ -20,9 +22,13 @@ class DickeGenerator(_Lindbladian):
 
     uncertainty = EPS
 
-    def __init__(self, model: LindbladModel, blocks: Blocks) -> None:
+    def __init__(self, model: LindbladModel, blocks: Blocks, local_rate: float) -> None:
         super().__init__(model, blocks)
         self._operators, self._sector = model.matrices(), blocks
+        # The usual unit, one atom's rate, suits a ladder. But the entries (j, m, m') form a lattice
+        # in three dimensions, where an incomplete LU with so fine a drop tolerance fills in.
+        if self.size > self.populations:
+            self.rate = max(self.rate, _LOCAL_SHARE * local_rate)
 
     def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
         """Change the operators, not the matrix's entries: what they conserve stays conserved."""

@@ -81,7 +81,10 @@ class DickeModel(LindbladModel):
         start = None if start is None else self._basis.within_blocks(start)
         blocks = super().generators(start, counted, extra, known).constant.layout
         assert isinstance(blocks, Blocks)
-        return Generators(DickeGenerator(self, blocks))
+        rates = self._rates
+        # The mean rate of one atom's local jumps, in the maximally mixed state.
+        each = (rates["emission"] + rates["pumping"]) / 2 + rates["dephasing"] / 4
+        return Generators(DickeGenerator(self, blocks, self._basis.atoms * each))
 
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         named = [channel.process.label for channel in channels if channel.process]

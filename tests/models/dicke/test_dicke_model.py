@@ -211,5 +211,5 @@ def test_a_sweep_resumes_only_with_the_same_model_and_process(tmp_path):
     for _ in range(2):
         close(sweep().cumulants[:, 0], [2.5, 3.75])
     for change in ({"current": PUMPING}, {"dephasing": 0.1}):
-        with pytest.raises(fcs.CheckpointError):
+        with pytest.raises(ModelError, match="checkpoint"):
             sweep(**change)
