@@ -27,13 +27,24 @@ from .sector.drift import drift_of
 from .sector.explicit import ExplicitGenerator
 from .sector.layout import Layout, real_entries
 
-# PIQS computes its coefficients in single precision.
+# The largest relative loss of trace that is accepted. PIQS's coefficients have single precision.
 _TOLERATED_DEFECT = 1e-6
+# Relative to the largest entry, smaller defects of Hermiticity and of the trace are rounding.
+# Chosen by trial.
+_HERMITICITY_ROUNDING, _TRACE_ROUNDING = 1e-10, 1e-13
+# QuTiP's tidy-up drops entries below 1e-14. A hundred of them explain a loss of trace up to this.
+_TIDIED_UP = 1e-12
+# Keeps an empty column from dividing zero by zero.
+_TINY = 1e-300
+# A Liouvillian's damping is rounding if below this share of its largest entry, for each state.
+_NO_DAMPING = 4 * EPS
+# Peak memory for each entry: of a Kronecker product, and of the checks and the real form.
+_GAIN_BYTES, _WORKING_BYTES = 80.0, 150.0
 
 
 def gain(operator: Entries) -> sp.csr_array:
     """Return the superoperator of ``X -> c X c†``."""
-    memory.require(80.0 * len(operator.values) ** 2, "the superoperator of a jump")
+    memory.require(_GAIN_BYTES * len(operator.values) ** 2, "the superoperator of a jump")
     return sp.csr_array(sp.kron(operator.sparse().conj(), operator.sparse(), format="csr"))
 
 
@@ -44,10 +55,12 @@ def one_sided(operator: sp.csr_array) -> sp.csr_array:
 
 
 def _populations(dimension: int) -> Array:
+    """Return the stacked indices of the diagonal."""
     return np.arange(dimension, dtype=np.int64) * (dimension + 1)
 
 
 def _transposed(index: Array, dimension: int) -> Array:
+    """Return the stacked index of (j, i), given that of (i, j)."""
     column, row = np.divmod(index, dimension)
     return np.asarray(row * dimension + column)
 
@@ -57,7 +70,7 @@ def _check_hermiticity(superoperator: Entries, dimension: int, name: str) -> Non
     index = _transposed(rows, dimension), _transposed(columns, dimension)
     mirror = sp.csr_array((values.conj(), index), shape=(size, size))
     defect = abs(superoperator.sparse() - mirror).max()
-    if defect > 1e-10 * superoperator.largest():
+    if defect > _HERMITICITY_ROUNDING * superoperator.largest():
         raise ModelError(
             f"`{name}` must map Hermitian matrices to Hermitian ones, got a defect of {defect:.3g} "
             f"against entries up to {superoperator.largest():.3g}. Look for a non-Hermitian "
@@ -66,17 +79,17 @@ def _check_hermiticity(superoperator: Entries, dimension: int, name: str) -> Non
 
 
 def trace_defect(liouvillian: Entries, dimension: int) -> float:
-    """Return the largest relative leak of a column, beyond rounding; refuse a real one."""
+    """Return the largest relative loss of trace in a column; refuse one that is too large."""
     on_diagonal = liouvillian.rows % (dimension + 1) == 0
     columns, values = liouvillian.columns[on_diagonal], liouvillian.values[on_diagonal]
     leaks = np.hypot(np.bincount(columns, values.real, 1), np.bincount(columns, values.imag, 1))
-    excess = np.maximum(leaks - 1e-13 * liouvillian.largest(), 0)
-    relative = excess / np.maximum(np.bincount(columns, abs(values), 1), 1e-300)
+    excess = np.maximum(leaks - _TRACE_ROUNDING * liouvillian.largest(), 0)
+    relative = excess / np.maximum(np.bincount(columns, abs(values), 1), _TINY)
     if relative.max() > _TOLERATED_DEFECT:
         cause = (
             "QuTiP's tidy-up, which drops entries below 1e-14, has probably damaged it: pass H and "
             "`c_ops` instead, or build it under `qutip.CoreOptions(auto_tidyup=False)`"
-            if leaks.max() < 1e-12
+            if leaks.max() < _TIDIED_UP
             else "Likely causes are `lindblad_dissipator(a, b)` with a != b, a non-Hermitian "
             "Hamiltonian, a counting field already included, QuTiP's tidy-up of small entries, a "
             "transposed matrix, or a Hamiltonian given without `c_ops`"
@@ -90,15 +103,19 @@ def trace_defect(liouvillian: Entries, dimension: int) -> float:
 
 
 class LiouvillianModel(Model):
+    """Its collapse operators are unknown, so its counted jumps are superoperators."""
+
     name = "a Liouvillian"
 
     def __init__(self, liouvillian: Entries, dimension: int, space: Any) -> None:
         self.dimension, self.space, self.liouvillian = dimension, space, liouvillian
-        memory.require(150.0 * len(liouvillian.values), "working on a copy of the Liouvillian")
+        memory.require(
+            _WORKING_BYTES * len(liouvillian.values), "working on a copy of the Liouvillian"
+        )
         self.uncertainty = max(EPS, trace_defect(liouvillian, dimension))
         _check_hermiticity(liouvillian, dimension, "system")
         damping = -liouvillian.values[liouvillian.rows == liouvillian.columns].real
-        if damping.sum() <= 4 * EPS * dimension * liouvillian.largest():
+        if damping.sum() <= _NO_DAMPING * dimension * liouvillian.largest():
             raise ModelError(
                 "`system` must have dissipation, got a Liouvillian that damps nothing. Include the "
                 "collapse operators: `qutip.liouvillian(H, c_ops)`."
@@ -168,27 +185,33 @@ class LiouvillianModel(Model):
         targets = _upper(np.concatenate([m.rows for m in maps]), d)
         sources = _upper(np.concatenate([m.columns for m in maps]), d)
         nodes = graphs.reachable(targets, sources, d * d, _upper(np.concatenate(seeds), d))
-        # The leak of a coherence goes to a population of its own, so those must be kept.
+        # Trace that a coherence loses by rounding returns to one of its two populations.
         while len(missing := np.setdiff1d(np.concatenate(np.divmod(nodes, d)) * (d + 1), nodes)):
             nodes = graphs.reachable(targets, sources, d * d, np.concatenate([nodes, missing]))
         columns, rows = np.divmod(nodes, d)
-        apart = rows != columns
-        return Generators(_Sector(self, Layout(d, rows[~apart], rows[apart], columns[apart])))
+        coherent = rows != columns
+        layout = Layout(d, rows[~coherent], rows[coherent], columns[coherent])
+        return Generators(_Sector(self, layout))
 
 
 def _upper(index: Array, dimension: int) -> Array:
-    """Return the stacked index of the entry, or of its mirror image, in the upper triangle."""
+    """Return the stacked index of the entry, or of its transpose, in the upper triangle."""
     return np.asarray(np.maximum(index, _transposed(index, dimension)))
 
 
 class _Sector(ExplicitGenerator):
+    """The Liouvillian as a real matrix on the entries of a layout."""
+
     def __init__(self, model: LiouvillianModel, layout: Layout) -> None:
         self._liouvillian, self.layout, d = model.liouvillian, layout, layout.dimension
         rows, columns = layout.node_entries()
+        #: For each stacked index, its node in the layout, or -1.
         self._nodes = np.full(d * d, -1, np.int32)
         self._nodes[rows * d + columns] = self._nodes[columns * d + rows] = np.arange(len(rows))
-        homes = layout.per_unknown(self._nodes[rows * (d + 1)])
-        super().__init__(layout, self._real_form(model.liouvillian), homes, model.uncertainty)
+        row_populations = layout.per_unknown(self._nodes[rows * (d + 1)])
+        super().__init__(
+            layout, self._real_form(model.liouvillian), row_populations, model.uncertainty
+        )
 
     def _real_form(self, superoperator: Entries) -> sp.csr_array:
         layout, d = self.layout, self.layout.dimension

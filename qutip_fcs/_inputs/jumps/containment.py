@@ -21,6 +21,12 @@ REMEDY = (
     "sqrt(gamma) * a, not a."
 )
 _NOT_EMITTED = "Only what the model emits can be counted: add the process to it, or count another."
+# Equal operators that were built in different ways agree to this, entry by entry.
+_SAME_ENTRY = 1e-14
+# A rate below this share of the one that it is compared with counts as zero. Chosen by trial.
+_ZERO_RATE = 1e-12
+# A mode whose share is below this is not counted at all: its amplitude is rounding.
+_ZERO_SHARE = 1e-20
 
 
 def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
@@ -33,8 +39,9 @@ def is_superoperator(operand: Operand, dimension: int, space: object) -> bool:
 
 
 def too_much(factor: float) -> ModelError:
+    """Return the error for a current whose rate is `factor` times the model's."""
     amount = f"{factor:.6g} times the model's own rate. {REMEDY}"
-    if factor >= 1e12:
+    if factor >= 1 / _ZERO_RATE:
         amount = f"a rate where it has none. {REMEDY} {_NOT_EMITTED}"
     return ModelError(f"`current` counts more than the model contains: {amount}")
 
@@ -54,29 +61,31 @@ def same_jump(a: Entries, b: Entries, *, any_phase: bool = True) -> bool:
         return True
     overlap = complex(np.vdot(a.values, b.values)) if any_phase else 1.0
     return bool(overlap) and bool(
-        (abs(a.values * (overlap / abs(overlap)) - b.values) <= 1e-14 * abs(b.values)).all()
+        (abs(a.values * (overlap / abs(overlap)) - b.values) <= _SAME_ENTRY * abs(b.values)).all()
     )
 
 
 class Detected:
-    """The operators of some channels, set against the collapse operators."""
+    """The operators of some channels, compared with the collapse operators."""
 
     def __init__(self, channels: list[Channel], c_ops: list[Entries], space: object) -> None:
         self._c_ops, unused = c_ops, list(range(len(c_ops)))
         #: For each channel. They are the very objects in `c_ops` where they match.
         self.operators: list[list[Entries]] = []
-        self._others: list[tuple[Entries, str]] = []
-        self._mixed = False
+        #: The operators that equal no collapse operator, with their names.
+        self._unmatched: list[tuple[Entries, str]] = []
+        #: Whether a superoperator holds several jumps, so that no one rate can be missing.
+        self._has_mixture = False
         for operand, *_ in channels:
             is_super = is_superoperator(operand, c_ops[0].dimension, space)
             operators = [operand.entries] if len(operand.entries.values) else []
             if is_super and operators:
                 operators = self._kraus(operand)
-                self._mixed |= len(operators) > 1
+                self._has_mixture |= len(operators) > 1
             for position, operator in enumerate(operators):
                 match = next((k for k in unused if same_jump(operator, c_ops[k])), None)
                 if match is None:
-                    self._others.append((operator, operand.name))
+                    self._unmatched.append((operator, operand.name))
                 else:
                     operators[position] = c_ops[match]
                     unused.remove(match)
@@ -85,10 +94,12 @@ class Detected:
 
     @cached_property
     def _plain(self) -> Span:
+        """The combinations of the collapse operators."""
         return Span(self._c_ops, constants=False)
 
     @cached_property
     def _displaced(self) -> Span:
+        """The same, with any coherent field added."""
         return Span(self._c_ops, constants=True)
 
     def _kraus(self, gain: Operand) -> list[Entries]:
@@ -102,23 +113,27 @@ class Detected:
     def _shares(self) -> Array:
         """The shares of the model's dissipation that are counted, mode by mode."""
         rows = []
-        for operator, name in self._others + self._matched:
+        for operator, name in self._unmatched + self._matched:
             rows.append(coefficients := self._displaced.coefficients(operator))
             if coefficients is None:
                 raise _foreign(name)
         return np.asarray(np.linalg.svd(np.array(rows), compute_uv=False) ** 2)
 
     def largest_share(self) -> float:
-        return float(self._shares.max(initial=0.0)) if self._others else 1.0
+        return float(self._shares.max(initial=0.0)) if self._unmatched else 1.0
 
     def check(self) -> None:
         """Refuse more than the model emits, and warn of what looks like a missing rate."""
-        if not self._others:
+        if not self._unmatched:
             return
         if self.largest_share() > 1 + SLACK:
             raise too_much(self.largest_share())
-        partial = self._shares[(self._shares > 1e-20) & (self._shares < 1 - SLACK)]
-        if len(partial) and not self._mixed and not all(map(self._is_whole, self._others)):
+        partial = self._shares[(self._shares > _ZERO_SHARE) & (self._shares < 1 - SLACK)]
+        if (
+            len(partial)
+            and not self._has_mixture
+            and not all(map(self._has_full_rate, self._unmatched))
+        ):
             warn(
                 f"`current` counts only a fraction ({partial[0]:.3g}) of a collapse operator's "
                 "jumps. If its rate is missing, use the operator as it is in `c_ops`. For an "
@@ -126,8 +141,8 @@ class Detected:
                 ModelWarning,
             )
 
-    def _is_whole(self, other: tuple[Entries, str]) -> bool:
-        return self._displaced.has_whole(other[0]) or self._plain.has_whole(other[0])
+    def _has_full_rate(self, other: tuple[Entries, str]) -> bool:
+        return self._displaced.has_full_rate(other[0]) or self._plain.has_full_rate(other[0])
 
 
 def jump_operators(
@@ -140,9 +155,9 @@ def jump_operators(
 
 
 def largest_ratio(counted: sp.csr_array, model: sp.csr_array) -> float:
-    """Return the largest ratio of a counted transition rate to the model's; diagonals are none."""
+    """Return the largest ratio of a counted rate to the model's, off the diagonal."""
     rows, columns, values, _ = Entries.of(counted)
-    moving = (rows != columns) & (values.real > 1e-12 * abs(values).max(initial=0.0))
+    moving = (rows != columns) & (values.real > _ZERO_RATE * abs(values).max(initial=0.0))
     if not moving.any():
         return 0.0
     own = np.asarray(model[rows[moving], columns[moving]]).real.ravel()

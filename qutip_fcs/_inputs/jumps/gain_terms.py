@@ -19,6 +19,11 @@ _GAINS_ONLY = (
 )
 # The most directions in which a gain term is compared with a large Liouvillian.
 _DIRECTIONS = 16
+# The rounding of a Choi matrix, for each basis state and relative to its largest entry: for a
+# Liouvillian, whose entries are sums, and for a gain term. Chosen by trial.
+_LIOUVILLIAN_ROUNDING, _GAIN_ROUNDING = 1e-14, 8 * EPS
+# The least share of a counted rate that the model is said to have, so that the ratio is finite.
+_LEAST_SHARE = 1e-13
 
 
 def check_gain(gain: Operand, dimension: int) -> None:
@@ -32,7 +37,7 @@ def check_gain(gain: Operand, dimension: int) -> None:
         )
 
 
-class _Forms:
+class _ChoiMatrices:
     """The Choi matrices of a gain term and of a Liouvillian, without its evolution between jumps.
 
     That evolution lies along the identity of each block. `labels` gives each state's block, and
@@ -55,13 +60,14 @@ class _Forms:
         self.matrices = [_matrix(v, place[i], place[j], self.size) for v, i, j in parts]
 
     def traceless(self, vectors: Array) -> Array:
+        """Project out the identity of each block, in place."""
         sums = np.zeros((len(self._labels), *vectors.shape[1:]), complex)
         np.add.at(sums, self._labels, vectors[self._diagonal])
         vectors[self._diagonal] -= (sums[self._labels].T / self._sizes).T
         return vectors
 
-    def near_gain(self, gain_noise: float, noise: float) -> Array:
-        """Return orthonormal directions: all, or those that the two forms link to the gain term."""
+    def krylov_basis(self, gain_noise: float, noise: float) -> Array:
+        """Return orthonormal directions: all, or a Krylov basis that starts from the gain term."""
         if self.size <= 2 * _DIRECTIONS:
             return self.traceless(np.eye(self.size, dtype=complex))
         start = self.traceless(np.random.default_rng(0).standard_normal(self.size) + 0j)
@@ -86,15 +92,16 @@ def _matrix(values: Array, rows: Array, columns: Array, size: int) -> Any:
     return Entries(rows, columns, values, size).dense()
 
 
-def _compared(
+def _projected(
     gain: Entries, liouvillian: Entries, labels: Array
 ) -> tuple[Array, Array, float, float]:
-    """Return the two Choi matrices in the directions that matter, and then their rounding."""
-    forms, noise = _Forms(gain, liouvillian, labels), 1e-14 * len(labels) * liouvillian.largest()
+    """Return the two Choi matrices in the Krylov basis, and then the rounding of each."""
+    choi = _ChoiMatrices(gain, liouvillian, labels)
+    noise = _LIOUVILLIAN_ROUNDING * len(labels) * liouvillian.largest()
     # A coherent field in the gain term drops out, but its rounding stays.
-    gain_noise = 8 * EPS * len(labels) * gain.largest()
-    basis = forms.near_gain(gain_noise, noise)
-    counted, own = (basis.conj().T @ (matrix @ basis) for matrix in forms.matrices)
+    gain_noise = _GAIN_ROUNDING * len(labels) * gain.largest()
+    basis = choi.krylov_basis(gain_noise, noise)
+    counted, own = (basis.conj().T @ (matrix @ basis) for matrix in choi.matrices)
     return counted, own, gain_noise, noise
 
 
@@ -102,19 +109,22 @@ def _transfers(gain: Entries, liouvillian: Entries, dimension: int) -> list[sp.c
     """Return the rates of both between basis states, unless the model has negative ones."""
     diagonal = np.arange(dimension, dtype=np.int64) * (dimension + 1)
     transfers = [m.sparse()[diagonal][:, diagonal] for m in (gain, liouvillian)]
-    # A Redfield tensor can have them, and then proves nothing.
-    regular = (transfers[1] - sp.diags_array(transfers[1].diagonal())).real.min() >= 0
-    return transfers if regular else []
+    # A Redfield tensor can have them, and then its rates set no limit on a counted one.
+    non_negative = (transfers[1] - sp.diags_array(transfers[1].diagonal())).real.min() >= 0
+    return transfers if non_negative else []
 
 
 def largest_share(gain: Entries, liouvillian: Entries, labels: Array) -> float:
     """Return the factor by which a gain term exceeds the Liouvillian's; refuse a foreign one."""
-    counted, own, gain_noise, noise = _compared(gain, liouvillian, labels)
+    counted, own, gain_noise, noise = _projected(gain, liouvillian, labels)
     if not counted.size or (rates := np.linalg.eigvalsh(counted))[-1] <= gain_noise:
         return 0.0
     model_rates, directions = np.linalg.eigh(own)
-    live = model_rates > noise
-    inside, outside = directions[:, live] / np.sqrt(model_rates[live]), directions[:, ~live]
+    dissipative = model_rates > noise
+    inside, outside = (
+        directions[:, dissipative] / np.sqrt(model_rates[dissipative]),
+        directions[:, ~dissipative],
+    )
     share, foreign = (
         float(np.linalg.eigvalsh(part.conj().T @ counted @ part).max(initial=0.0))
         for part in (inside, outside)
@@ -133,16 +143,16 @@ def check_superoperator(gain: Entries, liouvillian: Entries, labels: Array) -> N
     """Refuse a gain term that would leave negative rates if taken from the Liouvillian.
 
     Too high a rate between basis states, or along the gain term itself, is an error. In any other
-    direction it only warns, because a non-secular Redfield tensor does that by right.
+    direction it only warns, because a non-secular Redfield tensor has negative rates of its own.
     """
-    counted, own, gain_noise, noise = _compared(gain, liouvillian, labels)
+    counted, own, gain_noise, noise = _projected(gain, liouvillian, labels)
     if not counted.size:
         return
     noise += gain_noise
     rates, directions = np.linalg.eigh(counted)
     available = np.vdot(directions[:, -1], own @ directions[:, -1]).real
     if rates[-1] > available + SLACK * rates[-1] + noise:
-        raise too_much(rates[-1] / max(available, 1e-13 * rates[-1]))
+        raise too_much(rates[-1] / max(available, _LEAST_SHARE * rates[-1]))
     if transfers := _transfers(gain, liouvillian, len(labels)):
         check_rates(*transfers)
     model_rates = np.linalg.eigvalsh(own)
@@ -150,12 +160,12 @@ def check_superoperator(gain: Entries, liouvillian: Entries, labels: Array) -> N
     if model_rates[0] < -slack:
         return
     if rates[0] < -SLACK * rates[-1] - noise:
-        doubt = f"is not a gain term: it has a negative rate, {rates[0]:.3g}. {_GAINS_ONLY}"
+        problem = f"is not a gain term: it has a negative rate, {rates[0]:.3g}. {_GAINS_ONLY}"
     elif (least := np.linalg.eigvalsh(own - counted)[0]) < -slack:
-        doubt = (
+        problem = (
             f"counts more than the model contains: the uncounted jumps have a rate of {least:.3g}. "
             f"Check that it is in the basis of the Liouvillian. {REMEDY}"
         )
     else:
         return
-    warn(f"`current` {doubt} (With a non-secular Redfield term, this is expected.)", ModelWarning)
+    warn(f"`current` {problem} (With a non-secular Redfield term, this is expected.)", ModelWarning)

@@ -10,10 +10,15 @@ import scipy.sparse as sp
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._support.arrays import EPS, Array
 
-#: Loose enough for the single-precision coefficients of PIQS.
+#: The relative tolerance of every comparison of rates. It allows for the single precision of PIQS.
 SLACK = 1e-6
 # What rounding can leave of a constant that was taken out, or of a zero eigenvalue.
 _ROUNDING = 100 * EPS
+# Operators of unit norm are linearly dependent if a singular value is below this share of the
+# largest. Chosen by trial.
+_DEPENDENT = 1e-10
+# An entry or a singular value below this share of the largest is lost in its rounding.
+_NEGLIGIBLE = 1e-15
 
 
 def choi_indices(superoperator: Entries, dimension: int) -> tuple[Array, Array]:
@@ -33,6 +38,7 @@ class Span:
     def __init__(self, c_ops: list[Entries], *, constants: bool) -> None:
         self._dimension, self._constants = (d := c_ops[0].dimension), constants
         diagonal = np.arange(d, dtype=np.int64) * (d + 1)
+        #: An operator is a vector of its entries at these places, ``row * d + column``.
         self._keys = np.unique(np.concatenate([diagonal, *(c.rows * d + c.columns for c in c_ops)]))
         self._diagonal = self._keys.searchsorted(diagonal)
         self._identity = np.zeros(len(self._keys))
@@ -44,13 +50,14 @@ class Span:
         self._matrix, norms = matrix[:, acting], norms[acting]
         # Rank is judged on unit columns, so that slow jumps are not taken for rounding.
         left, values, right = np.linalg.svd(self._matrix / norms, full_matrices=False)
-        rank = int((values > 1e-10 * values.max(initial=0.0)).sum())
+        rank = int((values > _DEPENDENT * values.max(initial=0.0)).sum())
         self._basis = left[:, :rank]
         coordinates = values[:rank, None] * right[:rank] * norms
         rows = np.linalg.norm(coordinates, axis=1)
-        self._solver = np.linalg.pinv(coordinates / rows[:, None], rcond=1e-15) / rows
+        self._pseudoinverse = np.linalg.pinv(coordinates / rows[:, None], rcond=_NEGLIGIBLE) / rows
 
     def _find(self, keys: Array) -> tuple[Array, Array]:
+        """Return the positions of `keys` in the vectors, and which of them are there at all."""
         index = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
         return index, self._keys[index] == keys
 
@@ -69,7 +76,7 @@ class Span:
         return vectors
 
     def _coordinates(self, whole: Array, outside: float, noise: float) -> Array | None:
-        """Return the coordinates of a vector; None if it is foreign by more than `noise`."""
+        """Return the coordinates of a vector; None if it lies outside the span beyond `noise`."""
         traceless = self._traceless(whole)
         vector = traceless if self._constants else whole
         coordinates = self._basis.conj().T @ vector
@@ -80,9 +87,9 @@ class Span:
         """Return the smallest coefficients that make `operator`; None if there are none."""
         noise = _ROUNDING * _length(operator.values)
         coordinates = self._coordinates(*self._split(operator), noise)
-        return None if coordinates is None else np.asarray(self._solver @ coordinates)
+        return None if coordinates is None else np.asarray(self._pseudoinverse @ coordinates)
 
-    def has_whole(self, operator: Entries) -> bool:
+    def has_full_rate(self, operator: Entries) -> bool:
         """Tell whether `operator` is one of the collapse operators, or as strong as one."""
         coefficients = self.coefficients(operator)
         if coefficients is None or _length(coefficients) ** 2 > 1 - SLACK:
@@ -116,7 +123,7 @@ class Span:
             return None
         found = []
         for column in (basis @ vectors[:, positive] * np.sqrt(weights[positive])).T:
-            kept = abs(column) > 1e-15 * abs(column).max()
+            kept = abs(column) > _NEGLIGIBLE * abs(column).max()
             rows, columns = np.divmod(self._keys[kept], self._dimension)
             found.append(Entries(rows, columns, column[kept], self._dimension))
         return found
