@@ -1,10 +1,11 @@
 """Which cells there are, and which of them are in the quick half."""
 
+from functools import cache
 from hashlib import sha256
 from itertools import product
 from typing import NamedTuple
 
-from . import unsettled
+from . import generators, unsettled
 from .columns import COLUMNS
 from .corpus import CASES, Case
 from .currents import ONE_WAY
@@ -13,6 +14,12 @@ from .currents import ONE_WAY
 _DERIVED = ("converted", "entropy_production", "uncertainty_product")
 # These share work between the points of a grid, so that one grid says little about the next.
 _GRID_BOUND = ("spectrum", "scgf")
+# These need dense matrices in a general basis.
+_DENSE_COLUMNS = ("correlation", "g2", "waiting_times", "waiting_start", "scgf", "rate_function")
+# The most unknowns for those columns, and for a dense basis, which is built in ball arithmetic.
+_MOST_FOR_DENSE_COLUMNS, _MOST_FOR_DENSE_BASIS = 500, 64
+# The counts of these cases are far below the rounding of a dense basis, so nothing is left to test.
+_LOST_IN_A_DENSE_BASIS = ("cold", "weakly_driven_blockade")
 #: Cells that no sample may leave out, as textbook methods get them wrong.
 PINNED = (
     "coherent_9-operators-auto-scgf-oneway-linear",
@@ -77,6 +84,10 @@ def _draw(choices, how_many, *seeds):
     ]
 
 
+def _one_in(count, *seeds):
+    return _draw(range(count), 1, *seeds) == [0]
+
+
 def _covering(choices, *seeds):
     """Return every grid with the case's first current, and one grid with each other current."""
     currents = list(dict.fromkeys(current for current, _ in choices))
@@ -99,7 +110,7 @@ def _cells_of(case, column):
     others = [(*v, *choice) for v in variants for choice in _draw(choices, 1, v, *seeds)]
     if case.heavy:
         plain = plain[: 0 if column in _DERIVED else 2 if column in _GRID_BOUND else 1]
-        others = _draw(others, 1, *seeds) if plain and _draw(range(3), 1, *seeds) == [0] else []
+        others = _draw(others, 1, *seeds) if plain and _one_in(3, *seeds) else []
     quick = _draw(plain[:3] + others, 1 if case.heavy else 2, "quick", *seeds)
     every = product((native, "liouvillian"), ["auto"], choices)
     pinned = [cell for f, m, c in every if (cell := Cell(case, f, m, column, *c)).name in PINNED]
@@ -110,13 +121,52 @@ def _cells_of(case, column):
     return list(dict.fromkeys(cells)), quick if case.quick else []
 
 
+@cache
+def _unknowns(case):
+    return case.build().dimension ** (1 if case.classical else 2)
+
+
+def _other_forms(case, column):
+    """Return a generator in a sparse basis and in one other, and now and then a `MESolver`."""
+    seeds = case.name, column
+    if case.heavy:
+        sampled = column in ("cumulants", "spectrum") and _one_in(4, *seeds)
+        return [generators.SPARSE] * sampled
+    dense = generators.HIDDEN if case.classical else generators.DENSE
+    if _unknowns(case) > _MOST_FOR_DENSE_BASIS or case.name.startswith(_LOST_IN_A_DENSE_BASIS):
+        dense = ()
+    sparse = column not in _DENSE_COLUMNS or _unknowns(case) <= _MOST_FOR_DENSE_COLUMNS
+    return [
+        *[generators.SPARSE] * sparse,
+        *_draw([*dense, *[generators.ROWS] * (not case.classical)], 1, *seeds),
+        *["mesolver"] * (not case.classical and _one_in(10, *seeds)),
+    ]
+
+
+def _other_cells(case, column):
+    """Yield one cell for each of the other forms, and whether it is quick."""
+    if column in _DERIVED and not _one_in(4, case.name, column):
+        return
+    for form in _other_forms(case, column):
+        choices = [
+            (current, grid)
+            for current, grid in _choices(case, column)
+            # A generator does not show its collapse operators. A dense one loses θ at far fields.
+            if (current != "homodyne" or form == "mesolver")
+            and not (form in generators.DENSE and (column, grid) == ("rate_function", "far"))
+        ]
+        for choice in _draw(choices, 1, form, case.name, column):
+            quick = case.quick and not case.heavy and _one_in(12, form, case.name, column)
+            yield Cell(case, form, "auto", column, *choice), quick
+
+
 def _all_cells():
     for case, column in ((c, name) for c in CASES for name in c.columns or COLUMNS):
         cells, quick = _cells_of(case, column)
-        for cell in cells:
+        for cell, is_quick in [*((c, c in quick) for c in cells), *_other_cells(case, column)]:
             # A steady state has no error bar, to hold it to where the input cannot settle it.
             if not (column == "steady_state" and unsettled.reason(cell)):
-                yield cell, cell in quick
+                yield cell, is_quick
 
 
 #: Each cell, and whether it is quick. Those of a case are together, as they share its oracle.

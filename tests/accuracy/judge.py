@@ -119,7 +119,8 @@ def faults(answer, truth, unsettled):
                 f"{values[at]:.15g} ± {errors[at]:.1e} for {true:.15g} "
                 f"(off by {deviation[at]:.1e}, size {truth.sizes[at]:.1e})"
             )
-    sizes = np.minimum(truth.sizes, np.maximum(abs(values), truth.sizes - deviation))
+    with np.errstate(invalid="ignore"):
+        sizes = np.minimum(truth.sizes, np.fmax(abs(values), truth.sizes - deviation))
     if warned and not unsettled:
         lines.append(f"warned: {warned[0]}")
     elif warned and not (errors > 0.99 * RTOL * sizes).any():

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from qutip_fcs import FCSSolver
 
+from . import generators
+
 
 @dataclass(frozen=True)
 class Model:
@@ -48,6 +50,12 @@ class Model:
     def solver(self, form, method):
         if form == "rates":
             return FCSSolver.from_rates(self.rates(), method=method)
+        if form in generators.FORMS:
+            return generators.InBasis(self, form, method)
+        if form == "mesolver":
+            with qutip.CoreOptions(auto_tidyup=False):
+                system = qutip.MESolver(*self.operators)
+            return FCSSolver(system, method=method)
         system = self.operators if form == "operators" else (self.liouvillian,)
         return FCSSolver(*system, method=method)
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import qutip_fcs
-from qutip_fcs import AccuracyWarning, ConvergenceError, FCSSolver, SteadyStateError
+from qutip_fcs import AccuracyWarning, ConvergenceError, FCSSolver, ModelError, SteadyStateError
 
-from . import judge, unsettled
+from . import generators, judge, unsettled
 from .cells import CELLS, PINNED
 from .columns import COLUMNS
 
 REFUSALS = ConvergenceError, SteadyStateError
 NO_COLUMN = {
-    "not a statistic": "from_rates stats preconditioner truncation load_sweep",
+    "not a statistic": "from_rates from_generator stats preconditioner truncation load_sweep grid",
     "returns `FCSSolver.rhoss`": "steadystate",
     "repeats `cumulants` over a list of models": "sweep converge",
     "not stationary": "transient_cumulants distribution circuit_events floquet_cumulants",
@@ -42,6 +42,13 @@ def test_cell(cell):
         if reason is None:
             raise
         return
+    except ModelError as error:
+        # The rounding of a dense basis can hide a rare jump altogether.
+        if not (reason and cell.form in generators.DENSE and "non-zero mean" in str(error)):
+            raise
+        return
+    if cell.form in generators.FORMS:
+        truth = generators.as_seen_in_basis(truth, cell, bool(reason), bool(answer.warnings))
     if faults := judge.faults(answer, truth, reason is not None):
         pytest.fail("\n".join(faults), pytrace=False)
 

@@ -5,6 +5,7 @@ from abc import abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
+from qutip_fcs._linalg.precision.wide import Vector, combine, head_sum, narrow
 from qutip_fcs._support.arrays import Array
 
 from .operator import Generator, Matrix, MatrixJump, Terms
@@ -34,6 +35,7 @@ class AnyBasis(Generator):
     """Its populations may be negative, and its evolution may lengthen a vector for a while.
 
     A complex one holds the real parts of the populations, their imaginary parts, and then pairs.
+    It stands for the complex matrix only on vectors whose trace is real.
     """
 
     has_blocks = False
@@ -65,3 +67,12 @@ class AnyBasis(Generator):
         x = np.empty(self.size)
         x[self.places] = (z.real, z.imag)[: len(self.places)]
         return x
+
+    def with_real_trace(self, x: Vector) -> Vector:
+        """Turn the phase of a vector whose trace is nearly real, in the precision of `x`."""
+        real = head_sum(x, self.populations)
+        if not (self.is_complex and real):
+            return x
+        imaginary = head_sum(x, 2 * self.populations) - real
+        times_i = self.as_real(1j * self.as_complex(narrow(x)))
+        return combine([(1.0, x), (-imaginary / real, times_i)])

@@ -6,7 +6,6 @@ an error of second order. Where that theory fails, as at an exceptional point, t
 by reruns with perturbed entries.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,8 +17,8 @@ from qutip_fcs._linalg.operators.operator import Operator, Sum, Terms, norm
 from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
 from qutip_fcs._support.arrays import EPS, Array
 
-# Above this condition number, the unknowns are rescaled to make the two eigenvectors alike. Each
-# round can undo a factor of 1 / EPS between them.
+# Above this condition number, the unknowns are rescaled: first to make the matrix nearly symmetric,
+# then in a few rounds to make the two eigenvectors alike.
 _ILL_CONDITIONED, _MOST_ROUNDS = 1e3, 8
 # Perturbation theory is trusted while its terms fall by at least this factor.
 _LINEAR = 1e-3
@@ -31,13 +30,13 @@ _SAFETY = 4
 _RERUN_ROUNDINGS = 4
 
 
-def _rightmost(matrix: Array) -> tuple[complex, float]:
-    """Return the eigenvalue, and its distance from the nearest other one."""
+def _rightmost(matrix: Array) -> tuple[complex, Array]:
+    """Return the eigenvalue, and its distances from the others."""
     values = np.linalg.eigvals(matrix)
     # Undamped oscillations have the same real part, but for rounding.
     tied = values.real >= values.real.max() - len(values) * EPS * abs(matrix).max()
     k = np.where(tied, abs(values.imag), np.inf).argmin()
-    return complex(values[k]), float(abs(np.delete(values, k) - values[k]).min(initial=np.inf))
+    return complex(values[k]), abs(np.delete(values, k) - values[k])
 
 
 class _Eigenpair:
@@ -45,7 +44,8 @@ class _Eigenpair:
 
     def __init__(self, matrix: Array, units: Array) -> None:
         self.units, self.matrix = units, self.scaled(matrix, units)
-        self.value, self.gap = _rightmost(self.matrix)
+        self.value, self.distances = _rightmost(self.matrix)
+        self.gap = float(self.distances.min(initial=np.inf))
         self.rounding = EPS * float(abs(self.matrix).sum(axis=0).max())
         shifted = self.matrix - self.value.real * np.eye(len(units))
         factorise, self._substitute = get_lapack_funcs(("getrf", "getrs"), (shifted,))
@@ -63,7 +63,7 @@ class _Eigenpair:
         return np.asarray(self._substitute(self._lu, self._pivots, b, trans=transposed)[0])
 
     def _eigenvector(self, transposed: int) -> Array:
-        x = np.random.default_rng(1944).uniform(1, 2, len(self.units))
+        x = np.random.default_rng(0).uniform(1, 2, len(self.units))
         for _ in range(2):
             x = self.solve(x, transposed)
             x = x / abs(x).max()
@@ -75,16 +75,30 @@ class _Eigenpair:
         return np.asarray(self.units * np.exp2(np.rint(np.log2(ratios) / 2)))
 
 
+def _symmetrising_units(matrix: Array) -> Array:
+    """Return the powers of 2 that make opposite entries most alike, by weighted least squares."""
+    sizes = abs(matrix) / abs(matrix).max()
+    weights = np.sqrt(sizes) * np.sqrt(sizes.T) * (1 - np.eye(len(sizes)))
+    logarithms = np.log2(np.where(weights > 0, sizes, 1.0))
+    laplacian = np.diag(weights.sum(axis=1)) - weights
+    pulls = (weights * (logarithms - logarithms.T)).sum(axis=1) / 2
+    exponents = np.linalg.lstsq(laplacian, pulls, rcond=None)[0]
+    return np.asarray(np.exp2(np.rint(exponents)))
+
+
 def _best_eigenpair(matrix: Array) -> _Eigenpair:
-    best = pair = _Eigenpair(matrix, np.ones(len(matrix)))
+    best = _Eigenpair(matrix, np.ones(len(matrix)))
+    if best.condition <= _ILL_CONDITIONED:
+        return best
+    units = _symmetrising_units(matrix)
     for _ in range(_MOST_ROUNDS):
-        if not _ILL_CONDITIONED < pair.condition < math.inf:
-            break
-        units = pair.better_units()
-        if np.ptp(np.log2(units / pair.units)) <= 2:
+        if not np.isfinite(_Eigenpair.scaled(matrix, units)).all():
             break
         pair = _Eigenpair(matrix, units)
-        best = pair if pair.condition * pair.rounding < best.condition * best.rounding else best
+        best = best if best.condition * best.rounding <= pair.condition * pair.rounding else pair
+        units = pair.better_units()
+        if pair.condition <= _ILL_CONDITIONED or np.ptp(np.log2(units / pair.units)) <= 2:
+            break
     return best
 
 
@@ -105,7 +119,6 @@ class DenseLeading:
                 raise OverflowError
             self._pair = pair = _best_eigenpair(matrix)
             right = pair.right * pair.units
-            # The real form of a complex generator holds only for vectors with a real trace.
             trace = right[: base.populations].sum()
             right = right * (abs(trace) / trace if trace else 1.0)
             self._right, self._left = base.as_real(right), pair.left / pair.units
@@ -119,17 +132,22 @@ class DenseLeading:
     @property
     def term_size(self) -> float:
         """The size of the terms that add up to the eigenvalue."""
-        return float(abs(self._pair.left) @ abs(self._pair.matrix) @ abs(self._pair.right))
+        pair = self._pair
+        right = self._base.as_complex(self._right) / pair.units
+        return float(abs(pair.left) @ abs(pair.matrix) @ abs(right))
+
+    def _input_error(self) -> float:
+        return _SAFETY * max(abs(self.expectation(change)) for change in self._changes)
 
     def _corrected(self) -> tuple[float, Errors] | None:
         """Refine the eigenvalue by Newton's method, if it is isolated."""
         base, pair, left = self._base, self._pair, self._pair.left
-        of_input = _SAFETY * max(abs(self.expectation(change)) for change in self._changes)
-        if not max(pair.condition * pair.rounding, of_input) < _LINEAR * pair.gap:
+        if not max(pair.condition * pair.rounding, self._input_error()) < _LINEAR * pair.gap:
             return None
         x: Vector = widen(self._right)
         value, image, terms = pair.value.real, left @ pair.matrix, abs(left) @ abs(pair.matrix)
         for _ in range(_NEWTON_STEPS):
+            x = base.with_real_trace(x)
             residual = base.as_complex(narrow(combine([(1.0, self._operator(x)), (-value, x)])))
             correction = self._left @ residual
             step = pair.solve((residual - correction * base.as_complex(narrow(x))) / pair.units)
@@ -140,17 +158,21 @@ class DenseLeading:
             # The error of the left eigenvector meets that of the right one, which is the step.
             error = pair.condition * (abs(image - value * left) + EPS * terms) @ abs(step)
             error += EPS * (abs(self._left) @ abs(residual) + EPS * pair.condition * self.term_size)
+            x = combine([(1.0, x), (-1.0, base.as_real(step * pair.units))])
+            self._right = narrow(x)
             if error <= EPS * abs(value):
                 break
-            x = combine([(1.0, x), (-1.0, base.as_real(step * pair.units))])
-        return value, Errors(_SAFETY * float(error), of_input)
+        return value, Errors(_SAFETY * float(error), self._input_error())
 
     def _measured(self) -> tuple[float, Errors]:
-        pair, rng, shift = self._pair, np.random.default_rng(1960), 0.0
+        pair, rng, shift = self._pair, np.random.default_rng(0), 0.0
         for change in self._changes:
             noise = _RERUN_ROUNDINGS * EPS * rng.standard_normal(pair.matrix.shape)
             other = pair.scaled(self._base.as_complex(change.dense()), pair.units)
             other += pair.matrix * (1 + noise)
             shift = max(shift, abs(_rightmost(other)[0].real - pair.value.real))
+        # Rounding spreads m eigenvalues that coincide over a circle, whose radius is the m-th root
+        # of its size. So reruns differ by only an m-th of the error.
+        shift *= 1 + np.count_nonzero(pair.distances <= _SAFETY * len(pair.units) * shift)
         # The leading eigenvalue of a positive evolution is real.
         return pair.value.real, Errors(pair.rounding + abs(pair.value.imag), _SAFETY * shift)

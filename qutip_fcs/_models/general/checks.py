@@ -23,11 +23,13 @@ _STEPS, _INVERSE_STEPS = 40, 8
 # A Ritz value counts if its residual is this far below its real part. Some state then grows by at
 # least the inverse of this factor (the Kreiss bound).
 _CONVERGED = 1e-3
-# What the solves of these tests aim at.
-_REDUCTION = 1e-8
+# The residuals of the solves that only suggest a mode, and of those that test for a real value.
+_ROUGH, _REDUCTION = 1e-4, 1e-8
 # A negative or imaginary part counts above this share of its terms. An imaginary part below it
 # changes a real one only by its square.
 _SIGNIFICANT = 1e-6
+# The margin on the first-order effect of rounding on that imaginary part. Chosen by trial.
+_SAFETY = 100
 # The reality of the cumulants is tested up to this order.
 _ORDERS = 4
 # Up to this many unknowns, the evolution with no count is cheap enough to follow for each current.
@@ -65,7 +67,7 @@ def _refuse_growth(generator: AnyBasis, rate: float) -> None:
 
 
 def _check_ritz_values(generator: AnyBasis, apply: Callable[[Array], Array], steps: int) -> None:
-    start = np.random.default_rng(1951).standard_normal(generator.size)
+    start = np.random.default_rng(0).standard_normal(generator.size)
     basis = krylov_basis(apply, apply(start), steps + 1)
     projected = basis[:-1] @ np.transpose([apply(x) for x in basis[:-1]])
     values, vectors = np.linalg.eig(projected)
@@ -84,13 +86,13 @@ def check_modes(generator: AnyBasis, drazin: Drazin) -> None:
         _refuse_growth(generator, np.linalg.eigvals(matrix).real.max())
     else:
         _check_ritz_values(generator, generator.apply, _STEPS)
-        _check_ritz_values(generator, lambda b: drazin.linear.solve(b, 1e-4).x, _INVERSE_STEPS)
+        _check_ritz_values(generator, lambda b: drazin.linear.solve(b, _ROUGH).x, _INVERSE_STEPS)
 
 
 def _check_real(generator: AnyBasis, drazin: Drazin, jump: sp.csr_array) -> None:
     """Test products of the jump and the Drazin inverse, like those that make up the cumulants."""
     state, head = drazin.state(), generator.populations
-    noise = _SIGNIFICANT + _ROUNDINGS * generator.uncertainty * drazin.conditioning.number
+    noise = _SIGNIFICANT + _SAFETY * generator.uncertainty * drazin.conditioning.number
     x = state
     for _ in range(_ORDERS):
         image, terms = jump @ x, norm(abs(jump) @ abs(x))
@@ -100,9 +102,9 @@ def _check_real(generator: AnyBasis, drazin: Drazin, jump: sp.csr_array) -> None
                 "non-Hermitian Hamiltonian, a missing complex conjugate, a counting field that is "
                 "already included, or a jump in another basis (or stacking) than `A`."
             )
-        later = drazin.linear.solve(image, _REDUCTION).x
-        # A solution that is only rounding must not be magnified.
-        size = norm(later) + _SIGNIFICANT * terms * drazin.conditioning.inverse_norm
+        later = drazin.linear.solve(drazin.decaying_part(image), _REDUCTION).x
+        # It is scaled by a bound, as a solution that is only rounding must not be magnified.
+        size = norm(later) + terms * drazin.conditioning.inverse_norm
         x = state + later / (size or 1.0) * norm(state)
 
 

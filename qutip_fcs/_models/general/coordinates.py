@@ -19,6 +19,8 @@ from qutip_fcs._support.arrays import Array
 _IMBALANCE = 16.0
 # Balancing ends when no unit changes by more than this many binary orders, or after so many sweeps.
 _SETTLED, _MOST_SWEEPS = 0.05, 200
+# An entry this far below the fastest rate may be a rounded zero.
+_ROUNDING = 1e-14
 
 
 class Coordinates(NamedTuple):
@@ -61,11 +63,20 @@ class _Balance:
         rows, columns = (np.bincount(i, entries, self._size) for i in (self._rows, self._columns))
         return rows, columns
 
+    def _couplings(self, free: Array) -> tuple[float, float]:
+        """Return the largest entries that lead into the `free` unknowns, and out of them."""
+        entries, into, out_of = self._entries(), free[self._rows], free[self._columns]
+        return entries[into & ~out_of].max(initial=0.0), entries[out_of & ~into].max(initial=0.0)
+
+    def shrink_trace_row(self, free: Array) -> None:
+        """If the trace is an unknown, its row is rounding. Undo a unit that magnifies that."""
+        inward, outward = self._couplings(free)
+        if inward < self._rate and min(inward, outward) > _ROUNDING * self._rate:
+            self.exponents[free] += np.log2(self._rate / inward)
+
     def shift_together(self, free: Array) -> None:
         """Remove a large unit that all `free` unknowns share, which sweeps would do only slowly."""
-        entries, into, out_of = self._entries(), free[self._rows], free[self._columns]
-        inward = entries[into & ~out_of].max(initial=0.0)
-        outward = entries[out_of & ~into].max(initial=0.0)
+        inward, outward = self._couplings(free)
         level = max(self._rate, inward**0.5 * outward**0.5)
         if max(inward, outward) > _IMBALANCE * level > 0:
             self.exponents[free] += np.log2(level / inward if inward > outward else outward / level)
@@ -94,6 +105,8 @@ def coordinates(matrix: Entries, trace: Array) -> Coordinates:
     balance = _Balance(matrix, start.copy())
     balance.shift_together(~population)
     balance.sweep(~population)
+    if population.sum() == 1:
+        balance.shrink_trace_row(~population)
     while 0 < np.count_nonzero(heavy := population & balance.heavy()) < population.sum():
         population &= ~heavy
         balance.sweep(~population)

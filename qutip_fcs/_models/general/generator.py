@@ -115,11 +115,13 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
         self.layout, head, size = layout, layout.populations, layout.size
         matrix, self._errors = layout.real_form(generator)
         self._damping = np.maximum(-matrix.diagonal(), 0)
+        #: The mean decay rate of the modes, which is the same in every basis.
+        self._mean_rate = abs(float(matrix.diagonal().mean())) or 1.0
         if self.is_complex:
             # As a real system, i times the steady state would be a second one. Damping the
             # imaginary part of the trace removes it, and changes no solution whose trace is real.
             index = np.full(head, head), np.arange(head, 2 * head)
-            rates = np.full(head, self._damping.mean())
+            rates = np.full(head, self._mean_rate)
             matrix = _tidied(matrix - sp.csr_array((rates, index), shape=matrix.shape))
         # A column's leak is returned to the population whose entry has the largest error.
         homes = np.asarray(sp.csc_array(self._errors[:head]).argmax(axis=0)).ravel()
@@ -159,7 +161,7 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
 
     @cached_property
     def rate(self) -> float:  # type: ignore[override]
-        return float(self._damping.mean() / max(self._levels[0].mean(), 1.0)) or 1.0
+        return self._mean_rate / max(float(self._levels[0].mean()), 1.0)
 
     def elimination_order(self) -> Array:
         level, rank = self._levels

@@ -58,6 +58,9 @@ class GeneralModel(VectorModel):
         memory.require(_BYTES_PER_ENTRY * len(matrix.values), "working on a copy of `A`")
         self._coordinates = coordinates(matrix, cleaned)
         self._factor = complex(np.mean((cleaned @ self._coordinates.backward)[self._populations]))
+        dropped = abs((trace - cleaned) @ self._coordinates.backward)
+        if dropped.max() > _BASIS_NOISE * abs(self._factor):
+            raise TraceLeak(int(dropped.argmax()))
         values, terms = self._coordinates.transformed(matrix)
         leaks, sizes, relative = _leaks(values, terms, 1.0 * self._populations)
         if relative.max() > TOLERATED_LEAK:
@@ -105,8 +108,8 @@ class GeneralModel(VectorModel):
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         for channel in self._like_generator(channels):
             values, terms = self._coordinates.transformed(channel.operand.entries)
-            rates = abs(1.0 * self._populations @ values)
-            if terms.nnz and rates.max() <= TOLERATED_LEAK * terms.max():
+            relative = _leaks(values, terms, 1.0 * self._populations)[2]
+            if terms.nnz and relative.max() <= TOLERATED_LEAK:
                 raise ModelError(
                     f"`{channel.operand.name}` must be a jump, with a rate `trace @ jump`, got a "
                     "matrix that conserves the trace, as a whole dissipator does. Pass only its "
@@ -135,7 +138,7 @@ class GeneralModel(VectorModel):
         if start is not None:
             seeds = [self._coordinates.forward @ m.diagonal() for m in (start, *extra)]
             real = real and is_real(seeds[0])
-            targets, sources = sum(map(abs, maps)).nonzero()
+            targets, sources = np.hstack([m.nonzero() for m in maps])
             kept = graphs.reachable(targets, sources, self.dimension, np.nonzero(seeds)[1])
         layout = VectorLayout(self._coordinates, kept, not real)
         return Generators(GeneralSector(layout, self._generator, self._uncertainty))

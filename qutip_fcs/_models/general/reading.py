@@ -1,5 +1,7 @@
 """Reads the arguments of `FCSSolver.from_generator`, and chooses the model for them."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,14 +24,23 @@ def _annihilates(vector: Array, matrix: Any) -> bool:
     return bool((abs(vector @ matrix) <= TOLERATED_LEAK * (abs(vector) @ abs(matrix))).all())
 
 
-def _general(matrix: Entries, trace: Array) -> GeneralModel:
+def _without_noise(matrix: Entries, trace: Array) -> Iterator[Array]:
+    """Yield what a computed trace vector may be without its rounded zeros."""
     cleaned = np.where(abs(trace) > _ROUNDED_ZERO * abs(trace).max(), trace, 0)
-    # Small entries are real if the unknowns have very different units, so both readings are tried.
-    if (cleaned != trace).any() and not _annihilates(trace, matrix.sparse()):
-        try:
-            return GeneralModel(matrix, trace, cleaned)
-        except TraceLeak:
-            pass
+    if (cleaned != trace).any():
+        yield cleaned
+    # Units can hide which entries are small, but not the zero row of a trace that is an unknown.
+    decay = abs(matrix.diagonal())
+    k = np.where(trace != 0, decay, np.inf).argmin()
+    if decay[k] <= _ROUNDED_ZERO * decay.max():
+        yield np.where(np.arange(len(trace)) == k, trace, 0)
+
+
+def _general(matrix: Entries, trace: Array) -> GeneralModel:
+    if not _annihilates(trace, matrix.sparse()):
+        for cleaned in _without_noise(matrix, trace):
+            with suppress(TraceLeak):
+                return GeneralModel(matrix, trace, cleaned)
     return GeneralModel(matrix, trace, trace)
 
 

@@ -48,10 +48,13 @@ class _DenseTheta(Theta):
 
 
 def _on_grid(
-    theta: Theta, at: Callable[[float], tuple[float, float, float]], points: Array, names: str
+    theta: Theta,
+    at: Callable[[float], tuple[float, float, float]],
+    points: Array,
+    function: str,
+    variable: str,
 ) -> Estimated:
-    """`at` returns a value, its error and its size; `names` are those of function and variable."""
-    function, variable = names
+    """`at` returns a value, its error and its size. The two names are for messages."""
     rows = []
     for point in points.tolist():
         try:
@@ -73,9 +76,9 @@ def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated
         is_zero = max(abs(point.value), point.error) <= point.negligible
         return point.value, point.error, math.inf if is_zero else abs(point.value)
 
-    return _on_grid(theta, at, slist, "θs")
+    return _on_grid(theta, at, slist, "θ", "s")
 
 
 def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Estimated:
     theta = _DenseTheta(drazin, counters)
-    return _on_grid(theta, lambda j: _rate(theta, j, drazin.settings.rtol), jlist, "Ij")
+    return _on_grid(theta, lambda j: _rate(theta, j, drazin.settings.rtol), jlist, "I", "j")
