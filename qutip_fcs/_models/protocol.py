@@ -80,6 +80,10 @@ class Model(ABC):
         """The size of the full generator."""
         return self.dimension**2
 
+    def sector_unknowns(self, layout: Layout) -> int:
+        """Return how many of the `unknowns` a sector keeps."""
+        return layout.size
+
     def require(self, statistic: str) -> None:  # noqa: B027 (most kinds have them all)
         """Refuse, with the reason, a method of `FCSSolver` that this kind cannot give."""
 

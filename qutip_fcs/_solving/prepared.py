@@ -133,7 +133,7 @@ class Prepared:
             "abandoned": list(record.abandoned),
             "hilbert dimension": self.model.dimension,
             "dimension": self.model.unknowns,
-            "sector": generator.size,
+            "sector": self.model.sector_unknowns(generator.layout),
             "iterations": record.iterations,
             "solves": record.solves,
             "factorizations": record.factorizations,

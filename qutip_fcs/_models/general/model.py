@@ -93,6 +93,10 @@ class GeneralModel(VectorModel):
     def unknowns(self) -> int:
         return self.dimension
 
+    def sector_unknowns(self, layout: Layout) -> int:
+        assert isinstance(layout, VectorLayout)
+        return len(layout.kept)
+
     def matrices(self) -> list[Entries]:
         return [self.matrix, Entries.of(sp.diags_array(self.trace))]
 

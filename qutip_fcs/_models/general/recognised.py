@@ -49,6 +49,16 @@ class RateMatrix(_Recognised, RateModel):
         self.matrix, self.trace = matrix, trace
         RateModel.__init__(self, matrix.sparse())
 
+    def _counted(self, channels: list[Channel]) -> list[Counted]:
+        like_generator = self._like_generator(channels)
+        try:
+            return super()._counted(like_generator)
+        except ModelError as error:
+            raise ModelError(
+                f"{error} (`A` was taken as a rate matrix. If it only looks like one, double one "
+                "unknown, so that the entries of `trace` differ.)"
+            ) from None
+
 
 class StackedLiouvillian(_Recognised, LiouvillianModel):
     """Stacked by columns or by rows: the second is the Liouvillian of the transposed state."""

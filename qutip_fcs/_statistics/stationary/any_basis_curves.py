@@ -8,7 +8,6 @@ the effect of their rounding is measured by reruns.
 
 import math
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -90,12 +89,15 @@ def _measured(
     what: str,
 ) -> Estimated:
     """Return a statistic with all its errors. `floor` maps its values to their least sizes."""
-    # The dense sizes need no iterative back end, and those would ask for a block form.
-    direct = copy(drazin)
-    direct.settings = replace(drazin.settings, method="direct")
 
     def run(seed: int | None) -> Estimated:
-        return statistic(direct, *([_bounding(c, growth, seed) for c in group] for group in groups))
+        detectors = [[_bounding(c, growth, seed) for c in group] for group in groups]
+        # These sizes need no iterative back end, and the automatic choice may ask for a block form.
+        settings, drazin.settings = drazin.settings, replace(drazin.settings, method="direct")
+        try:
+            return statistic(drazin, *detectors)
+        finally:
+            drazin.settings = settings
 
     with collected_warnings() as caught:
         values, errors = run(None)

@@ -177,16 +177,19 @@ def test_a_large_general_basis_gets_cumulants_and_refuses_the_rest(real):
             getattr(solver, name)(jump, [1.0])
 
 
-@pytest.mark.parametrize("hidden", [False, True])
-def test_rho0_selects_one_of_several_steady_states(hidden):
+@pytest.mark.parametrize(
+    "S", [np.eye(16) / 3, bases.gell_mann(4), bases.real_and_imaginary(4)[0].toarray()[::-1]]
+)
+def test_rho0_selects_one_of_several_steady_states(S):
     down, up = (np.kron(np.diag([1, 2]), c) for c in (np.eye(2, k=1), np.eye(2, k=-1)))
-    S = bases.gell_mann(4) if hidden else bases.real_and_imaginary(4)[0].toarray()[::-1]
     trace, A, J = in_basis(S, liouvillian(0 * down, [down, up]), gain(down))
     with pytest.raises(SteadyStateError, match="rho0"):
         FCSSolver.from_generator(A, trace)
     solver = FCSSolver.from_generator(A, trace, rho0=S @ np.diag([0, 0, 0, 3.0]).ravel())
     for each in (solver, pickle.loads(pickle.dumps(solver))):
         assert each.cumulants(J).values == pytest.approx([2, 1], rel=1e-9)
+        assert each.g2(J, [0.1]) == pytest.approx([-np.expm1(-0.8)], rel=1e-8)
+        assert trace @ each.rhoss == pytest.approx(1)
 
 
 @pytest.mark.parametrize("name", ["rows, with a complex trace", "gell-mann", "hidden"])

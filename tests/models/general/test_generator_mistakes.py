@@ -123,6 +123,16 @@ def test_a_stacked_liouvillian_checks_its_jumps_exactly():
         solver.cumulants(0.1**0.5 * LOWER)
 
 
+def test_a_generator_that_only_looks_like_a_rate_matrix():
+    W, jump = np.array([[-0.5, 0.1], [0.5, -0.1]]), np.array([[0, 0.1], [0, 0]])
+    S = np.array([[0.9, 0.2], [0.1, 0.8]])
+    A, J = (S @ matrix @ np.linalg.inv(S) for matrix in (W, jump))
+    with pytest.raises(ModelError, match="double one unknown"):
+        FCSSolver.from_generator(A, [1, 1]).cumulants(J)
+    A, J = (np.diag([1, 2]) @ matrix @ np.diag([1, 0.5]) for matrix in (A, J))
+    assert FCSSolver.from_generator(A, [1, 0.5]).cumulants(J).fano == pytest.approx(13 / 18)
+
+
 def test_a_wrong_state_or_method(S):
     A, trace, _ = atom(S)
     with pytest.raises(ModelError, match="non-zero `trace @ rho0`"):
