@@ -43,6 +43,10 @@ def is_real(values: Array) -> bool:
     return bool((abs(values.imag) <= _IMAGINARY_NOISE * abs(values).max(initial=0.0)).all())
 
 
+def summed(counted: Counted) -> Entries:
+    return Entries.of(sum(jump.sparse() for jump in counted.jumps))
+
+
 class VectorLayout(Layout):
     """The new unknowns `kept`. It packs vectors in the user's basis, held as diagonal matrices."""
 
@@ -136,8 +140,7 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
         return self.layout.places
 
     def jump(self, counted: Counted) -> Jump | None:
-        total = Entries.of(sum(jump.sparse() for jump in counted.jumps))
-        rounded = Rounded.of(total, self.layout.coordinates, self.uncertainty)
+        rounded = Rounded.of(summed(counted), self.layout.coordinates, self.uncertainty)
         if not (
             self.layout.is_closed_under(rounded.values) and (self.is_complex or rounded.is_real)
         ):

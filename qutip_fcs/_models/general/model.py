@@ -20,7 +20,7 @@ from qutip_fcs._support.errors import ModelError
 
 from . import checks
 from .coordinates import coordinates
-from .generator import GeneralSector, Rounded, VectorLayout, is_real
+from .generator import GeneralSector, Rounded, VectorLayout, is_real, summed
 from .vectors import VectorModel
 
 #: The most unknowns for the statistics that need dense matrices. Five qubits have 1024.
@@ -136,7 +136,7 @@ class GeneralModel(VectorModel):
         known: Layout | None = None,
     ) -> Generators:
         """Without `start` all unknowns are kept: any of them may hold a second steady state."""
-        jumps = [self._coordinates.transformed(j)[0] for group in counted for j in group.jumps]
+        jumps = [self._coordinates.transformed(summed(group))[0] for group in counted]
         maps, kept = [self._generator.values, *jumps], np.arange(self.dimension)
         real = all(is_real(m.data) for m in maps)
         if start is not None:
