@@ -23,8 +23,12 @@ from .sector.drift import Drift
 from .sector.explicit import ExplicitGenerator
 from .sector.layout import Layout
 
+# A column may sum to this share of its entries, so that rates in single precision pass.
+_TOLERATED_LEAK = 1e-6
+
 
 def _check_signs(operand: Operand, where: Array) -> None:
+    """Refuse complex entries, and negative ones in the places `where`."""
     rows, columns, values, _ = operand.entries
     bad = np.flatnonzero((values.imag != 0) | ((values.real < 0) & where))
     if len(bad):
@@ -36,6 +40,8 @@ def _check_signs(operand: Operand, where: Array) -> None:
 
 
 class RateModel(Model):
+    """Its states are held as diagonal matrices, and given to the user as vectors."""
+
     name = "a rate equation"
 
     def __init__(self, matrix: Any) -> None:
@@ -46,7 +52,8 @@ class RateModel(Model):
             raise ModelError("`W` must have at least one transition, got a zero matrix.")
 
         def leaks(index: Array) -> Array:
-            return abs(np.bincount(index, values.real)) > 1e-6 * np.bincount(index, abs(values))
+            sums, sizes = np.bincount(index, values.real), np.bincount(index, abs(values))
+            return abs(sums) > _TOLERATED_LEAK * sizes
 
         if leaks(columns).any():
             column = leaks(columns).argmax()
@@ -103,7 +110,9 @@ class RateModel(Model):
             seeds = np.concatenate([m.rows for m in (start, *extra)])
             states = graphs.reachable(self.rates.rows, self.rates.columns, self.dimension, seeds)
         layout = Layout(self.dimension, states, states[:0], states[:0])
-        return Generators(_Chain(layout, _within(self.rates, states), np.arange(len(states)), 0.0))
+        return Generators(
+            _RateSector(layout, _within(self.rates, states), np.arange(len(states)), 0.0)
+        )
 
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         vector = numeric_array(value)
@@ -122,12 +131,13 @@ class RateModel(Model):
 
 
 def _within(rates: Entries, states: Array) -> sp.csr_array:
+    """Return the rates between the given states."""
     index = rates.rows.astype(np.int32), rates.columns.astype(np.int32)
     matrix = sp.csr_array((rates.values.real, index), shape=(rates.dimension,) * 2)
     return matrix if len(states) == rates.dimension else matrix[states][:, states]
 
 
-class _Chain(ExplicitGenerator):
+class _RateSector(ExplicitGenerator):
     def jump(self, counted: Counted) -> Jump:
         return MatrixJump(sum(_within(j, self.layout.states) for j in counted.jumps), self.size)
 

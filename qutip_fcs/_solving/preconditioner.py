@@ -38,10 +38,11 @@ class Preconditioner(LinearOperator):
         return self._model.flatten(real + 1j * imaginary)
 
 
-class _Foreign:
+class _UserInverse:
     """The user's approximate inverse of the full generator, cut down to the sector."""
 
     exact = False
+    #: The user chose it, so it gets twice the GMRES steps of our own incomplete LU.
     patience = 200
     description = "the given preconditioner"
 
@@ -86,4 +87,4 @@ def as_inverse(value: Any, layout: Layout, model: Model, method: str) -> Inverse
             "`preconditioner` must be an `FCSSolver.preconditioner`, a matrix, a LinearOperator, a "
             f"function, or an object with a `solve` method, got {describe(value)}."
         )
-    return _Foreign(action, layout, model, "given" if method == "auto" else method)
+    return _UserInverse(action, layout, model, "given" if method == "auto" else method)

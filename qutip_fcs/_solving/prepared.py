@@ -91,11 +91,11 @@ class Prepared:
 
     def jumps(self, counted: Sequence[Counted]) -> list[Jump]:
         """Return the counting terms, first enlarging the sector if they lead out of it."""
-        found = [self.generator.jump(group) for group in counted]
-        if any(jump is None for jump in found):
+        candidates = [self.generator.jump(group) for group in counted]
+        if any(jump is None for jump in candidates):
             self.build(counted)
-            found = [self.generator.jump(group) for group in counted]
-        jumps = [jump for jump in found if jump is not None]
+            candidates = [self.generator.jump(group) for group in counted]
+        jumps = [jump for jump in candidates if jump is not None]
         self.model.check_jumps(self.drazin, jumps)
         return jumps
 

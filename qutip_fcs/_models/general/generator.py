@@ -128,9 +128,9 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
             rates = np.full(head, self._mean_rate)
             matrix = _tidied(matrix - sp.csr_array((rates, index), shape=matrix.shape))
         # A column's leak is returned to the population whose entry has the largest error.
-        homes = np.asarray(sp.csc_array(self._errors[:head]).argmax(axis=0)).ravel()
-        homes[:head] = np.arange(head)
-        super().__init__(layout, matrix, homes, uncertainty)
+        leak_rows = np.asarray(sp.csc_array(self._errors[:head]).argmax(axis=0)).ravel()
+        leak_rows[:head] = np.arange(head)
+        super().__init__(layout, matrix, leak_rows, uncertainty)
         self.singles = 2 * head if self.is_complex else size
         terms = np.bincount(self._errors.indices, (self._errors.data / uncertainty) ** 2, size)
         self.magnitudes = np.maximum(self.magnitudes, np.sqrt(terms))
@@ -149,10 +149,12 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
         return RoundedJump(matrix, self.populations, errors)
 
     def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
-        return self._mended(perturbed(self._errors, rng))
+        return self._trace_preserving(perturbed(self._errors, rng))
 
     def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
-        return self._mended(perturbed(sp.csr_array(self._errors.multiply(matrix != 0)), rng))
+        return self._trace_preserving(
+            perturbed(sp.csr_array(self._errors.multiply(matrix != 0)), rng)
+        )
 
     @cached_property
     def _levels(self) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ DENSE_LIMIT = 1100
 _DENSE_STATISTICS = ("correlation", "g2", "waiting_times", "scgf", "rate_function")
 # The relative error of an entry: the user's rounding, and that of our change of coordinates.
 _ENTRY_ERROR = 2 * EPS
-#: A leak of trace up to this share of its terms is mended, as for a Liouvillian.
+#: A leak of trace up to this share of its terms is corrected, as for a Liouvillian.
 TOLERATED_LEAK = 1e-6
 # A change of basis leaves noise up to this share of the largest entry, even where there are none.
 _BASIS_NOISE = 1e-12

@@ -15,12 +15,13 @@ from . import graphs
 from .generator import SectorGenerator
 from .layout import Layout
 
-# A counted rate this close to the generator's own is the same rate, rounded in another way.
+# A counted rate this close to the generator's own is the same rate, rounded in another way. Both
+# are short sums of products, which differ by a few roundings.
 _SAME_RATE = 16 * EPS
 
 
 class _Remainder(Matrix):
-    """What is left of a generator's entries `before`, whose rounding it inherits."""
+    """A generator less some jumps. It has the rounding errors of the original entries, `before`."""
 
     def __init__(
         self,
@@ -36,39 +37,41 @@ class _Remainder(Matrix):
 
 
 class ExplicitGenerator(SectorGenerator):
-    """A real sparse generator, mended to conserve the trace exactly.
+    """A real sparse generator, corrected to conserve the trace exactly.
 
     Rounding leaves each column a small leak of probability, which a slow mode would amplify. The
-    leak is returned to the population `homes[column]`.
+    leak is returned to the population `leak_rows[column]`.
     """
 
     is_ready_made = True
 
     def __init__(
-        self, layout: Layout, matrix: sp.csr_array, homes: Array, uncertainty: float
+        self, layout: Layout, matrix: sp.csr_array, leak_rows: Array, uncertainty: float
     ) -> None:
         super().__init__(layout, np.maximum(-matrix.diagonal()[: layout.populations], 0))
-        self._homes, self.uncertainty = homes, uncertainty
-        self._matrix = self._mended(matrix)
+        self._leak_rows, self.uncertainty = leak_rows, uncertainty
+        self._matrix = self._trace_preserving(matrix)
         self.entries = self._matrix.nnz
         self.magnitudes = np.sqrt(np.bincount(matrix.indices, matrix.data**2, self.size))
 
-    def _at_homes(self, leaks: Array) -> sp.csr_array:
+    def _as_matrix(self, leaks: Array) -> sp.csr_array:
+        """Return a matrix with each column's leak in its row of `leak_rows`."""
         columns = np.flatnonzero(leaks)
-        index = self._homes[columns].astype(np.int32), columns.astype(np.int32)
+        index = self._leak_rows[columns].astype(np.int32), columns.astype(np.int32)
         return sp.csr_array((leaks[columns], index), shape=(self.size, self.size))
 
     def _leak(self, matrix: sp.csr_array) -> sp.csr_array:
-        return self._at_homes(np.asarray(matrix[: self.populations].sum(axis=0)).ravel())
+        return self._as_matrix(np.asarray(matrix[: self.populations].sum(axis=0)).ravel())
 
-    def _mended(self, matrix: sp.csr_array) -> sp.csr_array:
+    def _trace_preserving(self, matrix: sp.csr_array) -> sp.csr_array:
         return matrix - self._leak(matrix)
 
     @cached_property
     def _remaining_leak(self) -> Terms:
+        """The correction of the leak that is left in double-double precision."""
         ones = wide.widen(np.ones(self.populations))
         leak = wide.multiply(self._matrix[: self.populations].T.tocsr(), ones)
-        return [(-1.0, Matrix(self._at_homes(p))) for p in (leak.high, leak.low) if p.any()]
+        return [(-1.0, Matrix(self._as_matrix(p))) for p in (leak.high, leak.low) if p.any()]
 
     @cached_property
     def _exact(self) -> Sum:
@@ -94,9 +97,10 @@ class ExplicitGenerator(SectorGenerator):
     def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
         change = matrix.copy()
         change.data *= max(self.uncertainty, EPS) * rng.standard_normal(change.nnz)
-        return self._mended(change)
+        return self._trace_preserving(change)
 
     def without(self, jumps: Sequence[Jump]) -> Terms:
+        """Subtract in double-double precision; entries that cancel but for rounding become zero."""
         gains, shape = [jump.matrix() for jump in jumps], (self.size, self.size)
         places = sum(map(abs, gains), sp.csr_array(shape)).nonzero()
 
@@ -112,11 +116,11 @@ class ExplicitGenerator(SectorGenerator):
         untouched = self._matrix - placed(own)
         uncertain = untouched + placed(kept * own)
         remainder = _Remainder(untouched + placed(kept * rest.high), uncertain, self._perturbed)
-        # What counts as cancelled must not leak probability.
-        slight = placed(kept * rest.low) + self._leak(placed(~kept * rest.high))
+        # Setting an entry to zero must not change the trace, so its value goes to the leak's row.
+        low_order = placed(kept * rest.low) + self._leak(placed(~kept * rest.high))
         return [
             (1.0, remainder),
-            *[(1.0, Matrix(slight))] * bool(slight.nnz),
+            *[(1.0, Matrix(low_order))] * bool(low_order.nnz),
             *self._remaining_leak,
         ]
 
