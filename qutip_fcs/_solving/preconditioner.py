@@ -43,7 +43,7 @@ class _UserInverse:
 
     exact = False
     #: The user chose it, so it gets twice the GMRES steps of our own incomplete LU.
-    patience = 200
+    step_budget = 200
     description = "the given preconditioner"
 
     def __init__(

@@ -9,14 +9,14 @@ from qutip_fcs._support.errors import AccuracyWarning, warn
 
 #: A value this far below the terms that cancel in it is zero, as far as rounded inputs can say.
 #: It is about 1000 roundings, chosen by trial.
-ZERO = 1e-13
+RELATIVE_ZERO = 1e-13
 #: The effect of rounding is measured by this many random changes, as one can be small by chance.
 #: The largest of their effects is multiplied by the safety factor. Both were chosen by trial.
 SAMPLES, SAMPLING_SAFETY = 3, 4
 #: Any fixed seed would do: it makes the errors reproducible.
 SAMPLING_SEED = 2008
 #: Up to this many unknowns a run in double precision comes first, as it does not load numba.
-TINY = 128
+DOUBLE_FIRST_UNKNOWNS = 128
 # An error up to this many times that of the generator's entries does not warn. Chosen by trial.
 _TOLERATED_MAGNIFICATION = 1e3
 

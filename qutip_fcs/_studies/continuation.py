@@ -142,7 +142,7 @@ class Continuation:
         worthwhile = not linear.inverse.exact or old.generator.size > _WORTH_REUSING
         inverse = linear.inverse if worthwhile and self._allowance and not self._wait else None
         prepared.inherit(old.generator, _carried_state(old, prepared.model), inverse)
-        prepared.settings = replace(prepared.settings, reuse_patience=self._allowance)
+        prepared.settings = replace(prepared.settings, reuse_step_budget=self._allowance)
         return inverse is not None and old.model.dimension == prepared.model.dimension
 
     def _review(self, prepared: Prepared, *, offered: bool) -> None:

@@ -139,8 +139,8 @@ def _own_error(
     return SAFETY * np.sum(parts, axis=0) if parts and first[0] == now[0] else None
 
 
-def _warn_of_last_cutoff(cutoff: Any, spaced: bool, relative: float, rtol: float) -> None:
-    if not spaced:
+def _warn_of_last_cutoff(cutoff: Any, well_separated: bool, relative: float, rtol: float) -> None:
+    if not well_separated:
         warn(
             "The `cutoffs` are too close together to show convergence: the next few levels can be "
             "empty while later ones matter. Let them grow by a factor, such as 1.5.",
@@ -272,9 +272,9 @@ def converge(
         results = series.in_order(_named(found))
         if has_tiers and (own := _own_error(sizes[0], sizes[-1], results)) is not None:
             own = np.maximum(own, series.last_step())
-            trusted = left.trusted or series.relative(own) <= rtol
-            left = left._replace(error=np.minimum(left.error, own), trusted=trusted)
-        relative = series.relative(np.where(left.at_rest, 0, left.error))
+            reliable = left.reliable or series.relative(own) <= rtol
+            left = left._replace(error=np.minimum(left.error, own), reliable=reliable)
+        relative = series.relative(np.where(left.converged, 0, left.error))
         objections = [message for message, category in caught if category is TruncationWarning]
         if has_tiers and (is_last or scale.has_one_part):
             # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
@@ -282,11 +282,11 @@ def converge(
         objections += [_BISTABLE] * watched.runs_away(step + 1)
         history.append(f"{change:.1e} at {cutoff}")
         at_the_end = is_last and change <= rtol and relative < 1
-        if not objections and (at_the_end or (left.trusted and relative <= rtol)):
+        if not objections and (at_the_end or (left.reliable and relative <= rtol)):
             for warning in caught:
                 warn(*warning)
             # A hierarchy looks at deeper tiers itself.
-            _warn_of_last_cutoff(cutoff, left.spaced or has_tiers, relative, rtol)
+            _warn_of_last_cutoff(cutoff, left.well_separated or has_tiers, relative, rtol)
             widened = series.widened(_named(found), left.error, cutoff)
             return widened if isinstance(found, dict) else widened[None]
     trend = f" By their trend, {relative:.1e} is left." if relative < 1 else ""

@@ -36,13 +36,13 @@ class Remainder(NamedTuple):
 
     error: Array
     #: Where the values changed by no more than the solves' own errors.
-    at_rest: Array
+    converged: Array
     #: Where the changes do not shrink, the latest of them; zero elsewhere.
     growing: Array
     #: Whether enough cutoffs were far enough apart to trust the estimate without going on.
-    trusted: bool
+    reliable: bool
     #: Whether at least two cutoffs were far enough apart to compare.
-    spaced: bool
+    well_separated: bool
 
 
 class Cutoffs:
@@ -120,11 +120,11 @@ def remainder(cutoffs: Cutoffs, values: Array, errors: Array) -> Remainder:
     unchanged = np.logical_and.accumulate((changes <= errors + errors[-1])[::-1])[::-1]
     near = cutoffs.previous_for_trend(last)
     far = None if near is None else cutoffs.previous_for_trend(near)
-    at_rest = unchanged[near or 0]
-    spaced = near is not None or cutoffs.levels_apart(0, last)
-    trusted = far is not None
-    if at_rest.all():
-        trusted = near is not None and cutoffs.levels_apart(int(unchanged.all(1).argmax()), last)
+    converged = unchanged[near or 0]
+    well_separated = near is not None or cutoffs.levels_apart(0, last)
+    reliable = far is not None
+    if converged.all():
+        reliable = near is not None and cutoffs.levels_apart(int(unchanged.all(1).argmax()), last)
     # With no trend to go by, take the slowest convergence that is common: 1/N.
     error = distance[near or 0] / np.expm1(cutoffs.log_ratio(near or 0, last))
     after_turn = np.zeros_like(error)
@@ -132,13 +132,13 @@ def remainder(cutoffs: Cutoffs, values: Array, errors: Array) -> Remainder:
         far, near = far or 0, near or last // 2
         log_ratio = cutoffs.log_ratio(near, last)
         log_ratios = cutoffs.log_ratio(far, near) + log_ratio, log_ratio
-        for k in np.flatnonzero(~at_rest & (distance[near] > 0)):
+        for k in np.flatnonzero(~converged & (distance[near] > 0)):
             error[k] = _power_law_remainder(distance[far, k], distance[near, k], *log_ratios)
         steps, noise = np.diff(values[far:], axis=0), errors[far:-1] + errors[far + 1 :]
-        turned = ~at_rest & (steps > noise).any(axis=0) & (steps < -noise).any(axis=0)
+        turned = ~converged & (steps > noise).any(axis=0) & (steps < -noise).any(axis=0)
         after_turn = turned * np.minimum(_AFTER_TURN * distance[near], distance[far])
-    not_shrinking = trusted & ~at_rest & (error >= _NO_TREND * distance[near or 0])
+    not_shrinking = reliable & ~converged & (error >= _NO_TREND * distance[near or 0])
     growing = np.where(not_shrinking, distance[near or 0], 0.0)
     recent = distance[cutoffs.previous(last) or 0]
     error = np.max([_SAFETY * error, recent, after_turn], axis=0)
-    return Remainder(error, at_rest, growing, trusted, spaced)
+    return Remainder(error, converged, growing, reliable, well_separated)

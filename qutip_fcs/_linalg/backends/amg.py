@@ -61,7 +61,7 @@ def _hierarchy(matrix: sp.csr_matrix, kind: str) -> Any:
 class _Multigrid:
     method = "amg"
     exact = False
-    patience = 120
+    step_budget = 120
 
     def __init__(
         self,

@@ -72,7 +72,7 @@ class Candidate(NamedTuple):
     reason: str
     build: Attempt
     #: If set, a limit on GMRES steps that replaces the back end's own.
-    patience: int | None = None
+    step_budget: int | None = None
 
 
 class _Choice(NamedTuple):
@@ -84,7 +84,7 @@ class _Choice(NamedTuple):
     attempts: slice = slice(None)
     #: The seconds that a factorisation may take.
     time_limit: float = math.inf
-    patience: int | None = None
+    step_budget: int | None = None
 
 
 _FIRST, _SECOND, _LATER = slice(1), slice(1, 2), slice(1, None)
@@ -117,7 +117,7 @@ def _for_rate_equation(generator: Generator) -> Iterator[_Choice]:
     size, depth = generator.size, generator.depth
     lattice = generator.entries <= _LATTICE_ROW * size and depth >= _LATTICE_DEPTH
     if lattice and size > _LATTICE_WIDTH * depth:
-        yield _Choice("amg", "a rate equation on a wide lattice", _FIRST, patience=_AMG_STEPS)
+        yield _Choice("amg", "a rate equation on a wide lattice", _FIRST, step_budget=_AMG_STEPS)
     yield _Choice("ilu", "a sparse rate equation", _FIRST)
     yield _Choice(
         "direct", _FALLBACK, time_limit=_RATES_LIMIT_FIXED + _RATES_LIMIT_PER_UNKNOWN * size
@@ -155,10 +155,10 @@ def _for_quantum_model(generator: Generator) -> Iterator[_Choice]:
     steps = _no_jump_steps(generator, step, ladder)
     if ladder:
         yield _Choice("ilu", "a sparse ladder of states", _FIRST, _LADDER_ILU_LIMIT * step)
-        yield _Choice("no-jump", "the incomplete LU fills in", _FIRST, patience=steps)
+        yield _Choice("no-jump", "the incomplete LU fills in", _FIRST, step_budget=steps)
     else:
         yield _Choice(
-            "no-jump", "many couplings for each state, or few levels", _FIRST, patience=steps
+            "no-jump", "many couplings for each state, or few levels", _FIRST, step_budget=steps
         )
         yield _Choice("ilu", "the no-jump inverse converged slowly", _FIRST, _ILU_LIMIT * step)
     yield _Choice("direct", _FALLBACK, time_limit=_DIRECT_LIMIT * step)
@@ -200,4 +200,4 @@ def candidates(generator: Generator, shift: float, settings: Settings) -> Iterat
         )
         attempts = BACKENDS[choice.method](generator, shift, limited)
         for attempt in islice(attempts, choice.attempts.start, choice.attempts.stop):
-            yield Candidate(choice.method, choice.reason, attempt, choice.patience)
+            yield Candidate(choice.method, choice.reason, attempt, choice.step_budget)

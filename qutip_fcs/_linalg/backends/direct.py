@@ -52,7 +52,7 @@ def _remedy(settings: Settings) -> str:
 class _Factorisation:
     method = "direct"
     exact = True
-    patience = 30
+    step_budget = 30
 
     def __init__(self, generator: Generator, shift: float, trace_weight: float) -> None:
         self._populations = generator.populations

@@ -126,7 +126,7 @@ class _Factor:
 class _IncompleteLU:
     method = "ilu"
     exact = False
-    patience = 100
+    step_budget = 100
 
     def __init__(
         self, generator: Generator, shift: float, settings: Settings, strength: _Strength

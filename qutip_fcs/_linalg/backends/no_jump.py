@@ -58,7 +58,7 @@ def _hamiltonian_dominates(drift: list[Array]) -> bool:
 class _NoJump:
     method = "no-jump"
     exact = False
-    patience = 200
+    step_budget = 200
 
     def __init__(
         self,

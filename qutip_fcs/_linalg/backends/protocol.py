@@ -24,7 +24,7 @@ class Inverse(Protocol):
     description: str
     #: About how many GMRES steps a solve may take before the next inverse is tried. Each back end's
     #: number was chosen by trial.
-    patience: int
+    step_budget: int
 
     def solve(self, b: Array) -> Array: ...
 
@@ -56,7 +56,7 @@ class Settings:
     shift: float | None = None
     preconditioner: Inverse | None = None
     #: If set, `preconditioner` is dropped when a solve would take more than this many steps.
-    reuse_patience: int | None = None
+    reuse_step_budget: int | None = None
     #: Set by the automatic choice: skip a factorisation whose estimated seconds exceed this.
     time_limit: float = math.inf
     #: Called with the name of the stage and the fraction of it that is done.

@@ -17,7 +17,7 @@ import numpy as np
 from qutip_fcs._linalg.operators.complexified import by_parts
 from qutip_fcs._linalg.operators.operator import Generator
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
-from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.steady_state.source_state import sampled_error, still_improving
 from qutip_fcs._support.arrays import EPS, Array
 
@@ -143,7 +143,7 @@ def elements_by_refinement(sources: Sources, solve: Solve, frequency: float) -> 
         errors[:, j] = (
             remaining
             + readouts @ (_ROUNDING * EPS * abs(x.real) + sources.relative_errors[j] * abs(x))
-            + drazin.leak * length(abs(x)) * np.linalg.norm(readouts, axis=1)
+            + drazin.admixture * safe_norm(abs(x)) * np.linalg.norm(readouts, axis=1)
         )
         for k, (change, _) in enumerate(state.variations):
             input_effects[k, :, j] = sources.u @ correction(change @ x + sources.changes[k][j])
@@ -168,7 +168,7 @@ def _refined(
         step = correction(residual)
         x = [combine([(1.0, x[k]), (1.0, d.copy())]) for k, d in enumerate((step.real, step.imag))]
         steps.append(readouts @ abs(step))
-        goals = max(_ROUNDING * EPS, drazin.leak) * (readouts @ abs(narrow(x[0])))
+        goals = max(_ROUNDING * EPS, drazin.admixture) * (readouts @ abs(narrow(x[0])))
         if len(steps) > 1 and not still_improving(steps, goals):
             break
         residual = _wide_residual(drazin.generator, b, frequency, x)

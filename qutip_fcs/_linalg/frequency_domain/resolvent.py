@@ -82,7 +82,7 @@ class Resolvent:
         self._solvers = FrequencySolvers(self._drazin)
         self._rounds_left = _rounds_per_schur_form(self._drazin.generator.size)
         shape = (len(sources.jumps),) * 2 + frequencies.shape
-        self.readings = Elements(np.zeros(shape, complex), np.full(shape, np.inf), np.zeros(shape))
+        self.elements = Elements(np.zeros(shape, complex), np.full(shape, np.inf), np.zeros(shape))
         #: Whether each frequency has met the tolerance.
         self.done = np.zeros(len(frequencies), bool)
 
@@ -115,7 +115,7 @@ class Resolvent:
             self._drazin.settings.progress("Spectrum", float(self.done.mean()))
 
     def _store(self, places: Array, elements: Elements) -> None:
-        for whole, part in zip(self.readings, elements, strict=True):
+        for whole, part in zip(self.elements, elements, strict=True):
             whole[:, :, places] = part
         tolerance = self._tolerance(elements.values)
         # The solver gets what the input's error leaves of the tolerance, or all if it leaves none.

@@ -40,7 +40,7 @@ class Solve(Protocol):
 class _SecularInverse:
     """The no-jump back end at a frequency."""
 
-    method, exact, patience, description = "no-jump", False, _SECULAR_STEPS, "no-jump inverse"
+    method, exact, step_budget, description = "no-jump", False, _SECULAR_STEPS, "no-jump inverse"
 
     def __init__(self, space: Complexified, frequency: float) -> None:
         base = space.base
@@ -86,7 +86,7 @@ class FrequencySolvers:
         method = "direct" if self._method == "direct" else "auto"
         secular = _SecularInverse(self._space, frequency) if self._method == "no-jump" else None
         settings = replace(
-            drazin.settings, method=method, preconditioner=secular, reuse_patience=None
+            drazin.settings, method=method, preconditioner=secular, reuse_step_budget=None
         )
         record = Record()
         linear = LinearSolver(shifted, settings, _DAMPING * frequency, record)

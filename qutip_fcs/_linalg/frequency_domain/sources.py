@@ -6,7 +6,7 @@ import numpy as np
 
 from qutip_fcs._linalg.operators.operator import Generator, Jump
 from qutip_fcs._linalg.precision.wide import combine, narrow, widen
-from qutip_fcs._linalg.solvers.entrywise import length, moduli
+from qutip_fcs._linalg.solvers.entrywise import moduli, safe_norm
 from qutip_fcs._linalg.steady_state.source_state import SteadyState
 from qutip_fcs._support.arrays import EPS, Array
 
@@ -25,8 +25,8 @@ class Sources:
         self.state, self.jumps, generator = state, jumps, state.drazin.generator
         self.identity = generator.identity()
         fluctuations = [state.fluctuation(jump) for jump in jumps]
-        self.b_units = _units([length(narrow(b)) + error for b, error in fluctuations])
-        u_units = _units([length(jump.readout) for jump in jumps])
+        self.b_units = _units([safe_norm(narrow(b)) + error for b, error in fluctuations])
+        u_units = _units([safe_norm(jump.readout) for jump in jumps])
         self.units = np.outer(u_units, self.b_units)
         self.precise = [
             combine([(1 / self.b_units[k], b)]) for k, (b, _) in enumerate(fluctuations)

@@ -15,7 +15,7 @@ import numpy as np
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, narrow, widen
 from qutip_fcs._support.arrays import Array
 
-from .entrywise import length
+from .entrywise import safe_norm
 
 # A cycle gains 30 digits or more, so these cycles cover the range of double precision.
 _MAX_CYCLES, _MAX_STEPS = 12, 16
@@ -45,19 +45,22 @@ def refined_deeply(
         residual = _sum(source, equation.image(x), -1.0)
         change = Wide.zeros(len(x.high))
         for number in range(_MAX_STEPS):
-            step, before = widen(equation.solve(residual, first=not number)), length(residual.high)
+            step, before = (
+                widen(equation.solve(residual, first=not number)),
+                safe_norm(residual.high),
+            )
             change, residual = _sum(change, step), _sum(residual, equation.image(step), -1.0)
             slow_mode_error = equation.slow_mode_error(residual.high)
-            if not length(residual.high) < before / 2:
+            if not safe_norm(residual.high) < before / 2:
                 break
             if accurate(_sum(x, change), _with_margin(step, slow_mode_error)):
                 break
         x, error_sample = _sum(x, change), _with_margin(change, slow_mode_error)
-        if not 0 < length(error_sample) < math.inf or accurate(x, error_sample):
+        if not 0 < safe_norm(error_sample) < math.inf or accurate(x, error_sample):
             break
-        if cycle > 1 and not length(error_sample) < _STALLED * previous:
+        if cycle > 1 and not safe_norm(error_sample) < _STALLED * previous:
             break
-        previous = length(error_sample)
+        previous = safe_norm(error_sample)
     return x, error_sample
 
 

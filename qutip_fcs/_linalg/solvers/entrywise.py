@@ -30,7 +30,7 @@ _PROBE_FACTOR = 0.7
 _SEED = 1971
 
 
-def length(x: Array) -> float:
+def safe_norm(x: Array) -> float:
     """Return the 2-norm, even where the squares would underflow."""
     return float(dnrm2(x))
 
@@ -49,7 +49,7 @@ def term_sizes(generator: Generator, x: Array, source: Array) -> Array:
     return moduli(generator, own + np.abs(generator.apply(randomised)) + np.abs(source))
 
 
-def balanced(generator: Generator, vector: Array, sizes: Array) -> Array:
+def make_traceless(generator: Generator, vector: Array, sizes: Array) -> Array:
     """Make a vector traceless, in place, by changing the population with the largest `sizes`."""
     largest_terms = sizes[: generator.populations].argmax()
     vector[largest_terms] = 0.0
@@ -76,7 +76,7 @@ def significant_residual(
     at_rounding = np.abs(residual) <= rounding + underflow
     counted = at_rounding & (EPS**2 * sizes > underflow)
     backward = (np.abs(residual[counted]) / sizes[counted]).max(initial=4 * EPS**2)
-    return balanced(generator, np.where(at_rounding, 0.0, residual), sizes), min(
+    return make_traceless(generator, np.where(at_rounding, 0.0, residual), sizes), min(
         float(backward), EPS
     )
 

@@ -73,12 +73,12 @@ class LinearSolver:
         #: A rough steady state of trace 1. Solutions are made traceless by subtracting a multiple.
         self.gauge: Array
         given = settings.preconditioner
-        patience = settings.reuse_patience and -(-settings.reuse_patience // 2)
+        step_budget = settings.reuse_step_budget and -(-settings.reuse_step_budget // 2)
         if given is None:
             self._build_next()
         else:
             self._current = Candidate(
-                given.method, "a preconditioner was given", lambda: given, patience
+                given.method, "a preconditioner was given", lambda: given, step_budget
             )
             if not self._use(given, exact=False):
                 self.escalate("gave no finite values")
@@ -90,8 +90,8 @@ class LinearSolver:
         record.method, record.reason = self._current[:2]
         record.description = inverse.description
         #: The limit on GMRES steps while the inverse is on trial; None once it has converged.
-        self.trial_steps = self._current.patience if self._budget_factor == 1 else None
-        self._patience = self.trial_steps or inverse.patience * self._budget_factor
+        self.trial_steps = self._current.step_budget if self._budget_factor == 1 else None
+        self._step_budget = self.trial_steps or inverse.step_budget * self._budget_factor
         #: Keyed by `transposed`, as the two systems have different slow modes.
         self._gmres = {} if exact else {False: self._new_gmres()}
         if self._shift:
@@ -158,7 +158,7 @@ class LinearSolver:
             f"The linear solve did not converge: {'; '.join(self._record.abandoned)}. {remedy}"
         )
 
-    def unrefinable(self, what: str) -> ConvergenceError:
+    def refinement_error(self, what: str) -> ConvergenceError:
         """Return the error for a refinement that gained too few digits."""
         remedy = (
             "Its time scales are too far apart for double precision: eliminate the fastest states, "
@@ -210,7 +210,7 @@ class LinearSolver:
         began = time.perf_counter()
         solution = self._attempt(b, rtol, transposed)
         if solution.converged and self.trial_steps:
-            self._patience, self.trial_steps = _TRIAL_EXTENSION * self.trial_steps, None
+            self._step_budget, self.trial_steps = _TRIAL_EXTENSION * self.trial_steps, None
         self._record.solves += 1
         self._record.solving_time += time.perf_counter() - began
         return solution
@@ -257,13 +257,13 @@ class LinearSolver:
 
     def _will_converge(self, history: list[float], goal: float) -> bool:
         """Extrapolate the recent rate of convergence, to notice a stall early."""
-        steps, patience = len(history) - 1, self._patience
+        steps, step_budget = len(history) - 1, self._step_budget
         if self._settings.maxiter is not None and steps >= self._settings.maxiter:
             return False
-        if steps < min(max(patience // _WARM_UP_DIVISOR, _MIN_STEPS), patience):
+        if steps < min(max(step_budget // _WARM_UP_DIVISOR, _MIN_STEPS), step_budget):
             return True
         rate = (history[-1] - history[steps // 2]) / (steps - steps // 2)
-        return goal - history[-1] < rate * (2 * patience - steps)
+        return goal - history[-1] < rate * (2 * step_budget - steps)
 
     def solve(self, b: Array, rtol: float, *, transposed: bool = False) -> Solution:
         """Solve, or raise `ConvergenceError` when nothing is left to try."""

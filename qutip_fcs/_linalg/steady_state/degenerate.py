@@ -59,7 +59,7 @@ class DegenerateDrazin(Drazin):
         settings = replace(self.settings, preconditioner=None)
         self.linear = LinearSolver(generator, settings, self._shift, self.record)
         fastest = float(generator.magnitudes.max())
-        self.leak = _MIN_ADMIXTURE + generator.uncertainty * fastest / self._shift
+        self.admixture = _MIN_ADMIXTURE + generator.uncertainty * fastest / self._shift
         self._rounding_drift = 4 * EPS * fastest / self._shift
         self.conditioning = Conditioning(
             1 / self._shift, _NOMINAL_CONDITION, np.zeros(generator.size)
@@ -74,7 +74,7 @@ class DegenerateDrazin(Drazin):
             x = combine([(1.0, x), (1.0, correction)])
             if norm(correction) <= _SHIFTED_GOAL * norm(narrow(x)):
                 return x
-        raise self.linear.unrefinable("linear solve")
+        raise self.linear.refinement_error("linear solve")
 
     def _stationary_part(self, b: Array) -> Array:
         x: Vector = widen(b)
@@ -85,12 +85,12 @@ class DegenerateDrazin(Drazin):
                 decaying = self._solve_shifted(self.generator(x))
                 x = combine([(1.0, x), (-1.0, decaying)])
                 step = norm(narrow(decaying))
-                if step <= self.leak * norm(b):
+                if step <= self.admixture * norm(b):
                     return narrow(x)
                 if step > _STALLED * previous:
                     # Rounding detunes equal blocks slightly, so their coherences drift slowly.
                     if step <= self._rounding_drift * norm(b):
-                        self.leak = max(self.leak, self._rounding_drift)
+                        self.admixture = max(self.admixture, self._rounding_drift)
                         return narrow(x)
                     break
                 previous = step
@@ -106,7 +106,7 @@ class DegenerateDrazin(Drazin):
             for _ in range(_MAX_STEPS):
                 step = self.linear.solve(rest, _SERIES_RTOL).x
                 x, rest = x + step, -self._shift * step
-                if norm(rest) <= max(_SERIES_GOAL, _ADMIXTURE_MARGIN * self.leak) * scale:
+                if norm(rest) <= max(_SERIES_GOAL, _ADMIXTURE_MARGIN * self.admixture) * scale:
                     return x - self._stationary_part(x), _SERIES_REDUCTION
                 if norm(rest) > _STALLED * previous:
                     break
@@ -119,7 +119,7 @@ class DegenerateDrazin(Drazin):
     def check_source(self, source: Vector, scale: float) -> None:
         if (
             norm(self._stationary_part(narrow(source)))
-            > max(_MIN_STATIONARY_SHARE, _ADMIXTURE_MARGIN * self.leak) * scale
+            > max(_MIN_STATIONARY_SHARE, _ADMIXTURE_MARGIN * self.admixture) * scale
         ):
             raise several_steady_states(
                 "`rho0` ends in a mixture of them that count differently, so the higher cumulants "

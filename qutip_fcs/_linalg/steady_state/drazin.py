@@ -11,7 +11,7 @@ import numpy as np
 from qutip_fcs._linalg.backends.protocol import Settings, Singular
 from qutip_fcs._linalg.operators.operator import Generator
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
-from qutip_fcs._linalg.solvers.entrywise import length, significant_residual, without_noise
+from qutip_fcs._linalg.solvers.entrywise import safe_norm, significant_residual, without_noise
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import SteadyStateError
@@ -46,7 +46,7 @@ class Stage(NamedTuple):
     reduction: float
     residual: float
     #: In an entrywise pass, the componentwise backward error of the equations met to rounding.
-    backward: float = 0.0
+    backward_error: float = 0.0
 
 
 class Drazin:
@@ -58,7 +58,7 @@ class Drazin:
 
     #: The relative admixture of other steady states, which refinement cannot remove. It is non-zero
     #: exactly when there are several.
-    leak = 0.0
+    admixture = 0.0
     conditioning: Conditioning
     linear: LinearSolver
     _double_precision_pass = True
@@ -119,27 +119,31 @@ class Drazin:
         if x is not None:
             x = precision(x)
             parts.append((-1.0, generator(x)))
-        residual, backward = narrow(combine(parts)), 0.0
-        if isinstance(x, Wide) and number >= _FIRST_ENTRYWISE and not self.leak:
+        residual, backward_error = narrow(combine(parts)), 0.0
+        if isinstance(x, Wide) and number >= _FIRST_ENTRYWISE and not self.admixture:
             if terms is None:
                 terms = np.zeros(generator.size) if source is None else narrow(source)
             image, earlier = parts[-1][1], number - _FIRST_ENTRYWISE
-            residual, backward = significant_residual(generator, x, image, residual, terms, earlier)
+            residual, backward_error = significant_residual(
+                generator, x, image, residual, terms, earlier
+            )
         correction, achieved = self._correction(residual, reduction)
         x = correction if x is None else combine([(1.0, x), (1.0, correction)])
-        remaining = achieved * length(residual)
+        remaining = achieved * safe_norm(residual)
         achieved = max(achieved, EPS * self.conditioning.number)
-        if backward:
+        if backward_error:
             noisy, x = narrow(x), without_noise(generator, x, residual, correction, achieved)
-            remaining += length(generator.apply(noisy - narrow(x)))
+            remaining += safe_norm(generator.apply(noisy - narrow(x)))
         elif wide:
-            remaining += EPS**2 * length(generator.magnitudes * narrow(x))
-            remaining += 0.0 if terms is None else EPS**2 * length(terms)
+            remaining += EPS**2 * safe_norm(generator.magnitudes * narrow(x))
+            remaining += 0.0 if terms is None else EPS**2 * safe_norm(terms)
         excess = head_sum(x, generator.populations) - unit_trace
         # Correcting a trace error at the level of rounding would disturb the large entries again.
-        if not backward or abs(float(excess)) > _TRACE_ROUNDING * generator.trace(abs(narrow(x))):
+        if not backward_error or abs(float(excess)) > _TRACE_ROUNDING * generator.trace(
+            abs(narrow(x))
+        ):
             x = combine([(1.0, x), (-excess, x if unit_trace else self._steady[-1].vector)])
-        return Stage(x, correction, achieved, remaining, backward)
+        return Stage(x, correction, achieved, remaining, backward_error)
 
     def steady(self, number: int, reduction: float | None = None) -> Stage:
         """Return the steady state after pass `number`. Each pass is done once, and shared."""
@@ -147,7 +151,7 @@ class Drazin:
             done = len(self._steady)
             start = self._steady[-1].vector if done else self._guess
             goal = reduction if reduction and done == number else self.default_reduction(done)
-            if not done and self.linear.exact and not self.leak and start is self.linear.gauge:
+            if not done and self.linear.exact and not self.admixture and start is self.linear.gauge:
                 self._steady.append(Stage(start, start, 1.0, 0.0))
             else:
                 self._steady.append(self.improve(done, None, start, goal))
@@ -155,29 +159,29 @@ class Drazin:
 
     def uncertainty(self, number: int, stage: Stage) -> float:
         """Estimate the norm of the error that is left after pass `number`."""
-        step = length(stage.correction)
+        step = safe_norm(stage.correction)
         if number < self.first_wide:
             return step + self._perturbation_bound(EPS, stage)
-        slow_mode_error = length(self.conditioning.response) * stage.residual
+        slow_mode_error = safe_norm(self.conditioning.response) * stage.residual
         return min(1.0, _REDUCTION_SAFETY * stage.reduction) * step + slow_mode_error
 
     def _perturbation_bound(self, relative: float, stage: Stage) -> float:
         """Bound the effect of a relative error in the terms of the equations."""
-        terms = length(self.generator.magnitudes * narrow(stage.vector))
+        terms = safe_norm(self.generator.magnitudes * narrow(stage.vector))
         return relative * self.conditioning.inverse_norm * terms
 
     def is_accurate(self, number: int, stage: Stage, margin: float = _RTOL_SHARE) -> bool:
         return number > 0 and self.uncertainty(number, stage) <= self._goal(stage, margin)
 
     def _goal(self, stage: Stage, margin: float) -> float:
-        return max(margin * self.settings.rtol, _MIN_RTOL) * length(narrow(stage.vector))
+        return max(margin * self.settings.rtol, _MIN_RTOL) * safe_norm(narrow(stage.vector))
 
     def state(self, margin: float = 1.0) -> Array:
         """Return the steady state to `margin` times `rtol`, or better."""
         for number in range(max(len(self._steady) - 1, 1), max(PASSES, len(self._steady))):
             if self.is_accurate(number, self.steady(number), margin):
                 return narrow(self._steady[-1].vector)
-        raise self.linear.unrefinable("steady state")
+        raise self.linear.refinement_error("steady state")
 
     def solve(self, b: Array) -> Array:
         """Apply the Drazin inverse to any vector."""
@@ -187,7 +191,7 @@ class Drazin:
         """Apply the Drazin inverse, and estimate the norm of the error."""
         generator, rough = self.generator, narrow(b)
         x: Vector | None = None
-        scale, trace = length(rough), abs(generator.trace(rough))
+        scale, trace = safe_norm(rough), abs(generator.trace(rough))
         # An absolute tolerance, as the solution is zero if b is a multiple of the steady state.
         tiny = EPS * scale / (float(generator.magnitudes.max()) or 1.0)
         for number in range(PASSES):
@@ -204,16 +208,18 @@ class Drazin:
             )
             last = number == PASSES - 1 and self.is_accurate(number, stage)
             if last or (number and error <= max(self._goal(stage, _RTOL_SHARE), tiny)):
-                error += self._perturbation_bound(stage.backward, stage)
-                return narrow(x), error + self.leak * (length(narrow(x)) + scale / generator.rate)
-        raise self.linear.unrefinable("Drazin inverse")
+                error += self._perturbation_bound(stage.backward_error, stage)
+                return narrow(x), error + self.admixture * (
+                    safe_norm(narrow(x)) + scale / generator.rate
+                )
+        raise self.linear.refinement_error("Drazin inverse")
 
     def decaying_part(self, b: Array) -> Array:
         """Return b minus its projection on the steady states."""
         return narrow(self._decaying(b, self.state()))
 
     def require_unique(self, what: str) -> None:
-        if self.leak:
+        if self.admixture:
             raise several_steady_states(
                 f"{what} need `rho0` to reach just one, through the model's non-zero entries",
                 "Give a `rho0` inside one block, in a basis that shows the blocks.",

@@ -37,7 +37,7 @@ _MAX_ENTRIES = 1e7
 class _WideInverse:
     """Solves with the slightly shifted generator, and projects out the steady state."""
 
-    method, exact, patience = "direct", True, 30
+    method, exact, step_budget = "direct", True, 30
     description = "banded LU in double-double precision"
 
     def __init__(self, generator: Generator) -> None:

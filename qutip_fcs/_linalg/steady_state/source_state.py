@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from qutip_fcs._linalg.operators.operator import Jump
 from qutip_fcs._linalg.precision.wide import Vector, combine, head_sum, narrow, widen
-from qutip_fcs._linalg.solvers.entrywise import balanced, length, term_sizes
+from qutip_fcs._linalg.solvers.entrywise import make_traceless, safe_norm, term_sizes
 from qutip_fcs._support.arrays import EPS, Array
 
 from .drazin import Drazin
@@ -52,7 +52,7 @@ def still_improving(errors: list[Array], goals: Array) -> bool:
 
 def _image_size(jump: Jump, x: Array) -> float:
     """Return the norm of the image of x, plus a bound on its trace without cancellation."""
-    return length(jump.apply(x)) + float(jump.readout @ abs(x))
+    return safe_norm(jump.apply(x)) + float(jump.readout @ abs(x))
 
 
 class SteadyState:
@@ -64,7 +64,7 @@ class SteadyState:
         self.vector, self.rounded = stage.vector, narrow(stage.vector)
         self.is_wide = number >= drazin.first_wide
         #: The effect of rounding on the state is a bound on the norm, plus `_samples`.
-        self._norm_bound = drazin.leak if self.is_wide else drazin.uncertainty(number, stage)
+        self._norm_bound = drazin.admixture if self.is_wide else drazin.uncertainty(number, stage)
         self._samples: list[Array] = []
 
     @classmethod
@@ -74,8 +74,8 @@ class SteadyState:
         for number in range(drazin.first_wide, _MAX_PASSES):
             state = cls(drazin, number)
             errors.append(np.array([state.solver_error(jump) for jump in jumps]))
-            sizes = np.array([length(jump.apply(state.rounded)) for jump in jumps])
-            goals = max(EPS, drazin.leak) * sizes
+            sizes = np.array([safe_norm(jump.apply(state.rounded)) for jump in jumps])
+            goals = max(EPS, drazin.admixture) * sizes
             if not still_improving(errors, goals):
                 break
         state._sample_rounding(jumps, _NEGLIGIBLE * goals)
@@ -84,17 +84,17 @@ class SteadyState:
     def _sample_rounding(self, jumps: Sequence[Jump], negligible: Array) -> None:
         """Bound or sample the effect of the backward error that entrywise passes leave."""
         drazin, generator = self.drazin, self.drazin.generator
-        if not self._stage.backward:
+        if not self._stage.backward_error:
             return
         sizes = term_sizes(generator, self.rounded, np.zeros(generator.size))
-        sizes *= self._stage.backward
-        bound = drazin.conditioning.inverse_norm * length(sizes)
-        if (bound * np.array([length(jump.readout) for jump in jumps]) <= negligible).all():
+        sizes *= self._stage.backward_error
+        bound = drazin.conditioning.inverse_norm * safe_norm(sizes)
+        if (bound * np.array([safe_norm(jump.readout) for jump in jumps]) <= negligible).all():
             self._norm_bound = bound
             return
         rng = np.random.default_rng(_SEED)
         for _ in range(_SAMPLES):
-            perturbation = balanced(generator, sizes * rng.standard_normal(len(sizes)), sizes)
+            perturbation = make_traceless(generator, sizes * rng.standard_normal(len(sizes)), sizes)
             change, errors = None, []
             for number in range(self._number, self._number + _MAX_PASSES):
                 change, step, *_ = drazin.improve(number, perturbation, change, _REDUCTION)
@@ -124,7 +124,7 @@ class SteadyState:
     def relative_error(self, jump: Jump) -> float:
         """Return the relative error of the image that `deviations` do not account for."""
         error = self._slow_mode_error(jump) + self._rounding_bound(jump)
-        return error and error / (error + length(jump.apply(self.rounded)))
+        return error and error / (error + safe_norm(jump.apply(self.rounded)))
 
     def _slow_mode_error(self, jump: Jump) -> float:
         """Return the effect that the last residual would have through the slow modes."""
@@ -132,7 +132,7 @@ class SteadyState:
 
     def _rounding_bound(self, jump: Jump) -> float:
         own, unit = _image_size(jump, self.rounded), EPS**2 if self.is_wide else EPS
-        return self._norm_bound * (length(jump.readout) + own) + 4 * unit * own
+        return self._norm_bound * (safe_norm(jump.readout) + own) + 4 * unit * own
 
     def mean(self, jump: Jump) -> float:
         return float(head_sum(jump(self.vector), self.drazin.generator.populations))
@@ -142,10 +142,12 @@ class SteadyState:
         drazin, image = self.drazin, jump(self.vector)
         mean = head_sum(image, drazin.generator.populations)
         source = combine([(1.0, image), (-mean, self.vector)])
-        if drazin.leak:
-            drazin.check_source(source, length(narrow(image)) + length(jump.readout) * drazin.leak)
+        if drazin.admixture:
+            drazin.check_source(
+                source, safe_norm(narrow(image)) + safe_norm(jump.readout) * drazin.admixture
+            )
             source = widen(drazin.decaying_part(narrow(source)))
-        state_error = self._norm_bound + sum(map(length, self.deviations))
+        state_error = self._norm_bound + sum(map(safe_norm, self.deviations))
         image_error = self.solver_error(jump) + self.rounding_error(jump)
         return source, 2 * image_error + abs(float(mean)) * state_error
 

@@ -69,7 +69,7 @@ class Shifted:
             if effort is Effort.WIDE:
                 self._solver = WideLU(generator, shift)
             else:
-                settings = replace(settings, preconditioner=inverse, reuse_patience=None)
+                settings = replace(settings, preconditioner=inverse, reuse_step_budget=None)
                 self._solver = LinearSolver(generator, settings, shift or NO_SHIFT, Record())
         except (Singular, ConvergenceError) as error:
             raise Unsolved from error

@@ -18,7 +18,7 @@ from qutip_fcs._linalg.operators.operator import Generator, largest
 from qutip_fcs._linalg.precision import parts
 from qutip_fcs._linalg.precision.parts import Parts
 from qutip_fcs._linalg.precision.wide import Wide
-from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
 from qutip_fcs._linalg.steady_state.uniqueness import SLOWEST
 from qutip_fcs._support.arrays import EPS, Array
@@ -82,7 +82,7 @@ def _solver(
     generator: Generator, space: Complexified, settings: Settings, pole: complex
 ) -> Callable[[Array], Array]:
     """Return a solver of ``(L - pole) x = b``."""
-    settings = replace(settings, preconditioner=None, reuse_patience=None)
+    settings = replace(settings, preconditioner=None, reuse_step_budget=None)
     if not pole.imag:
         real = LinearSolver(generator, settings, pole.real, Record())
         return lambda b: real.solve(b.real, _REDUCTION).x
@@ -99,7 +99,7 @@ def _refined(
     sources, x = [b, np.zeros_like(b)][:count], [np.zeros_like(b)] * count
     residual = b[0]
     for _ in range(_REFINEMENTS):
-        step, before = solve(residual), length(abs(residual))
+        step, before = solve(residual), safe_norm(abs(residual))
         steps = (parts.exactly(component, 2) for component in (step.real, step.imag))
         x = [parts.add(component, change) for component, change in zip(x, steps, strict=False)]
         components = []
@@ -110,7 +110,7 @@ def _refined(
                 parts.add(rest, x[1 - k], (2 * k - 1) * pole.imag) if pole.imag else rest
             )
         residual = components[0][0] + 1j * components[1][0] if pole.imag else components[0][0]
-        if not rtol * length(x[0][0]) < length(abs(residual)) < before / _MIN_GAIN:
+        if not rtol * safe_norm(x[0][0]) < safe_norm(abs(residual)) < before / _MIN_GAIN:
             break
     return x
 
@@ -124,7 +124,7 @@ class _Projected:
         self._readout = parts.times_vector(subspace.basis, parts.of_vector(evolution.readout, 2))
         self._negligible = evolution.goal + evolution.inherited_error
         self._output_per_norm = _output_per_norm(evolution)
-        self._remainder = self._output_per_norm * length(self._start[0])
+        self._remainder = self._output_per_norm * safe_norm(self._start[0])
         first = math.floor(-math.log2(evolution.fastest)) - 2
         octaves = np.ldexp(1.0, np.arange(first, math.floor(math.log2(last)) + 1))
         samples = octaves[:, None] * (1 + np.arange(_SAMPLES) / _SAMPLES)
@@ -152,7 +152,7 @@ class _Projected:
     def _rows(self, times: Array) -> tuple[Parts, Array]:
         def inspect(square: Parts) -> Parts | None:
             evolved = parts.product(self._start[:, None], square)[0, 0]
-            self._remainder = self._output_per_norm * length(evolved)
+            self._remainder = self._output_per_norm * safe_norm(evolved)
             return square if self._negligible < self._remainder < math.inf else None
 
         return propagated(self._start, self._matrix, times, EPS**2, inspect)
@@ -185,7 +185,7 @@ def rational_curve(evolution: Evolution, settings: Settings, times: Array, vecto
     generator, last = evolution.generator, max(float(times[-1]), 1 / evolution.fastest)
     subspace, space = WideBasis(generator, vectors), Complexified(generator)
     start = parts.of_vector(evolution.decaying, 2)
-    bound = _output_per_norm(evolution) * length(start[0])
+    bound = _output_per_norm(evolution) * safe_norm(start[0])
     if bound <= evolution.goal + evolution.inherited_error or not subspace.add(start):
         error = bound + evolution.inherited_error + EPS * abs(evolution.limit)
         return Curve(np.full(len(times), evolution.limit), np.full(len(times), error))

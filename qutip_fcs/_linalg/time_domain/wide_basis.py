@@ -14,7 +14,7 @@ from qutip_fcs._linalg.operators.operator import Generator, trace_weights
 from qutip_fcs._linalg.precision import parts
 from qutip_fcs._linalg.precision.parts import Parts
 from qutip_fcs._linalg.precision.wide import Wide, dot
-from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS
 
@@ -68,20 +68,20 @@ class WideBasis:
 
     def add(self, x: Parts) -> bool:
         """Extend the basis; return whether x was linearly independent, and there was room."""
-        first = size = length(x[0])
+        first = size = safe_norm(x[0])
         if self.dimension == self.capacity or not 0 < first < math.inf:
             return False
         for sweep in range(_MAX_SWEEPS):
             # The first sweep only has to remove the bulk.
             rough = parts.exactly(self.basis[0] @ (self._weights * x[0]), 2)
             x = self._minus_combination(x, self.coordinates(x) if sweep else rough)
-            before, size = size, length(x[0])
+            before, size = size, safe_norm(x[0])
             if size <= _DEPENDENT * first:
                 return False
             if sweep and size > before / 2:
                 break
         zero = np.zeros_like(x)
-        x = parts.add(zero, x, 1 / length(np.sqrt(self._weights) * x[0]))
+        x = parts.add(zero, x, 1 / safe_norm(np.sqrt(self._weights) * x[0]))
         # One Newton step takes the normalisation to double-double precision.
         x = parts.add(zero, x, (3 - Fraction(dot(Wide(*x), Wide(*self._weights * x)))) / 2)
         image, j = parts.of_vector(self._generator.apply_wide(Wide(*x)), 2), self.dimension

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from qutip_fcs._models.lindblad.model import LindbladModel, _Lindbladian
-from qutip_fcs._models.lindblad.rounding import SHAKE, shaken
+from qutip_fcs._models.lindblad.model import Lindbladian, LindbladModel
+from qutip_fcs._models.lindblad.rounding import PERTURBATION, perturbed
 from qutip_fcs._models.sector.blocks import Blocks
 from qutip_fcs._support.arrays import EPS
 
@@ -13,7 +13,7 @@ _SEEDS = 2**32
 _LOCAL_SHARE = 0.5
 
 
-class DickeGenerator(_Lindbladian):
+class DickeGenerator(Lindbladian):
     """A user's own operators count as exact, but these are square roots that we rounded.
 
     That breaks the independence of the atoms, which a high cumulant of many atoms magnifies: by
@@ -33,6 +33,8 @@ class DickeGenerator(_Lindbladian):
     def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
         """Change the operators, not the matrix's entries: what they conserve stays conserved."""
         seed = int(rng.integers(_SEEDS, dtype=np.int64))
-        hamiltonian, *c_ops = (shaken(operator, seed, SHAKE) for operator in self._operators)
-        changed = _Lindbladian(LindbladModel(hamiltonian, c_ops, None), self._sector)
-        return (changed.matrix() - self.matrix()) * (EPS / SHAKE)
+        hamiltonian, *c_ops = (
+            perturbed(operator, seed, PERTURBATION) for operator in self._operators
+        )
+        changed = Lindbladian(LindbladModel(hamiltonian, c_ops, None), self._sector)
+        return (changed.matrix() - self.matrix()) * (EPS / PERTURBATION)

@@ -78,8 +78,8 @@ class LindbladModel(Model):
             mixing.append(start)
         labels = partition(self.dimension, mixing, jumps)
         if isinstance(known, Blocks) and known.has_partition(labels, kept):
-            return Generators(_Lindbladian(self, known))
-        return Generators(_Lindbladian(self, Blocks(labels, kept)))
+            return Generators(Lindbladian(self, known))
+        return Generators(Lindbladian(self, Blocks(labels, kept)))
 
     def matrices(self) -> list[Entries]:
         return [self.hamiltonian, *self.c_ops]
@@ -151,7 +151,7 @@ class _LindbladMap(Sandwich):
         return high, low
 
 
-class _Lindbladian(SectorGenerator):
+class Lindbladian(SectorGenerator):
     """The generator of a `LindbladModel`, on its blocks."""
 
     def __init__(self, model: LindbladModel, blocks: Blocks) -> None:

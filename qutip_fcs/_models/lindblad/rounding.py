@@ -6,7 +6,7 @@ from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._support.arrays import Array
 
 #: The relative step of the finite difference: far above rounding, so that it can be stored.
-SHAKE = 2.0**-30
+PERTURBATION = 2.0**-30
 # A number whose mantissa ends in this many zeros, such as 1.5 or 1e7, was not rounded.
 _EXACT_BITS = 20
 _MANTISSA_BITS, _WORD_BITS = 53, 64
@@ -26,7 +26,7 @@ def _noise(values: Array, seed: int) -> Array:
     return np.where(is_exact, 0.0, mixed * 2.0 ** (1 - _WORD_BITS) - 1)
 
 
-def shaken(operator: Entries, seed: int, size: float) -> Entries:
+def perturbed(operator: Entries, seed: int, size: float) -> Entries:
     """Return the operator with relative changes of up to `size`; a Hermitian one stays so."""
     parts = np.ascontiguousarray(operator.values, complex).view(float)
     return operator._replace(values=(parts * (1 + size * _noise(parts, seed))).view(complex))

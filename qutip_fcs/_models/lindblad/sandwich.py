@@ -18,7 +18,7 @@ from qutip_fcs._models.sector.blocks import Blocks, ragged_range
 from qutip_fcs._support.arrays import EPS, Array
 
 from .assembly import count_entries, dense_matrix, sparse_matrix, stack
-from .rounding import SHAKE, shaken
+from .rounding import PERTURBATION, perturbed
 
 # These switches affect only the speed, and were chosen by trial.
 # Up to this many unknowns a dense matrix is the quickest form of the map.
@@ -198,8 +198,8 @@ class Sandwich(Jump):
     def rounding(self, seed: int) -> Terms:
         # The map is quadratic in its operators, so a central difference is exactly first order.
         return [
-            (EPS / (2 * step), self._perturbed(partial(shaken, seed=seed, size=step)))
-            for step in (SHAKE, -SHAKE)
+            (EPS / (2 * step), self._perturbed(partial(perturbed, seed=seed, size=step)))
+            for step in (PERTURBATION, -PERTURBATION)
         ]
 
 

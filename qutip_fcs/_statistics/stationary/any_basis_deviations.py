@@ -9,7 +9,7 @@ from qutip_fcs._linalg.operators.any_basis import AnyBasis
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.tilted.dense_eigenvalue import DenseLeading
 from qutip_fcs._statistics.counters import Counter
-from qutip_fcs._statistics.tolerance import SAMPLES, ZERO, Estimated
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, SAMPLES, Estimated
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
@@ -42,7 +42,8 @@ class _DenseTheta(Theta):
             error=error if math.isfinite(error) else math.inf,
             slope=float(flows.sum()),
             activity=float(abs(flows).sum()),
-            negligible=ZERO * max(terms_size, leading.term_size * (abs(leading.value) <= error)),
+            negligible=RELATIVE_ZERO
+            * max(terms_size, leading.term_size * (abs(leading.value) <= error)),
             input_error=leading.errors.input,
         )
 

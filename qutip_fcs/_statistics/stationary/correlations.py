@@ -11,7 +11,7 @@ from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.time_domain.evolution import Evolution, inner_product, trace_norm
 from qutip_fcs._linalg.time_domain.exponential import evolve
 from qutip_fcs._statistics.counters import Counter, Signal, check_squares
-from qutip_fcs._statistics.tolerance import ZERO, Estimated
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, Estimated
 from qutip_fcs._support.arrays import EPS, Array
 
 from .cumulants import refuse_homodyne
@@ -40,7 +40,7 @@ class _TwoTimeStatistic(CurveStatistic, ABC):
 
     def compute(self, steady: StateEstimate, seed: int | None) -> CurveEstimate:
         drazin, detection = self.drazin, self.detection(steady)
-        if drazin.leak:
+        if drazin.admixture:
             terms = abs(float(detection.mean)) + detection.readout_norm
             drazin.check_source(detection.fluctuation, terms)
         return self._curve(perturbed_generator(drazin.generator, seed), detection)
@@ -57,7 +57,7 @@ class _Correlation(_TwoTimeStatistic):
             return 0.0
         terms = float(self.signal.readout @ abs(narrow(detection.after))) + detection.gross_mean**2
         # In the vacuum the terms are zero, so the white noise sets the scale.
-        return ZERO * max(terms, EPS**2 * detection.readout_norm**2)
+        return RELATIVE_ZERO * max(terms, EPS**2 * detection.readout_norm**2)
 
     def _floor(self, detection: Detection) -> float:
         """Return the least size that errors are relative to."""

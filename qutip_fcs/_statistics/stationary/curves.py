@@ -16,11 +16,11 @@ from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.time_domain.evolution import Evolution
 from qutip_fcs._statistics.counters import Signal
 from qutip_fcs._statistics.tolerance import (
+    DOUBLE_FIRST_UNKNOWNS,
     OTHER_STEADY_STATES,
     ROUNDED_INPUT,
     SAMPLES,
     SAMPLING_SAFETY,
-    TINY,
     attainable,
     warn_past_rtol,
 )
@@ -62,7 +62,7 @@ class CurveStatistic(ABC):
     def __init__(self, drazin: Drazin, times: Array) -> None:
         self.drazin, self.times, self.rtol = drazin, times, drazin.settings.rtol
         # With several steady states, the rounding of the input is counted in their admixture.
-        self.uncertainty = 0.0 if drazin.leak else drazin.generator.uncertainty
+        self.uncertainty = 0.0 if drazin.admixture else drazin.generator.uncertainty
 
     @abstractmethod
     def accurate(self, steady: StateEstimate) -> bool:
@@ -87,7 +87,7 @@ class CurveStatistic(ABC):
     def run(self, *, try_rough: bool) -> CurveEstimate:
         """Return the statistic; if `try_rough`, first try a small model in double precision."""
         drazin = self.drazin
-        if try_rough and drazin.generator.size <= TINY and drazin.first_wide > 1:
+        if try_rough and drazin.generator.size <= DOUBLE_FIRST_UNKNOWNS and drazin.first_wide > 1:
             steady = rough_state(drazin)
             if self.accurate(
                 steady._replace(error_bound=STATE_SHARE / _BOUND_SHARE * steady.error_bound)
@@ -156,7 +156,7 @@ class CurveStatistic(ABC):
         missed = ~(errors <= rtol * estimate.sizes)
         if (estimate.input_errors > estimate.errors)[missed].any():
             cause = ROUNDED_INPUT
-        elif self.drazin.leak:
+        elif self.drazin.admixture:
             cause = OTHER_STEADY_STATES
         else:
             cause = (

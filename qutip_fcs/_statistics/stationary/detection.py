@@ -16,7 +16,7 @@ from qutip_fcs._linalg.operators.derived import Combination
 from qutip_fcs._linalg.operators.operator import Generator, Matrix
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
 from qutip_fcs._linalg.solvers.deep_refinement import refined_deeply
-from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW, length
+from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW, safe_norm
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.time_domain.evolution import observable_norm, trace_norm, without_trace
 from qutip_fcs._statistics.counters import Signal
@@ -53,7 +53,7 @@ class Detection:
         self.mean_error = float(
             signal.readout @ (abs(steady.error_sample) + precision * abs(narrow(state)))
         )
-        self.mean_error += length(signal.readout) * steady.error_bound + abs(
+        self.mean_error += safe_norm(signal.readout) * steady.error_bound + abs(
             float(mean - self.mean)
         )
         #: `after` less its stationary part, a sample of its error, and a bound on any more.
@@ -82,7 +82,7 @@ def rough_state(drazin: Drazin) -> StateEstimate:
     stage = drazin.steady(1)
     state = narrow(stage.vector)
     return StateEstimate(
-        state, stage.correction, drazin.uncertainty(1, stage) + EPS * length(state)
+        state, stage.correction, drazin.uncertainty(1, stage) + EPS * safe_norm(state)
     )
 
 
@@ -102,7 +102,7 @@ class _SteadyStateEquation:
         return without_trace(self._generator, widen(step), self._state)
 
     def slow_mode_error(self, residual: Array) -> Array:
-        return length(residual) * self._drazin.conditioning.response
+        return safe_norm(residual) * self._drazin.conditioning.response
 
 
 def refined_state(
@@ -117,13 +117,13 @@ def refined_state(
         x,
         lambda state, error_sample: accurate(StateEstimate(state, error_sample, 0.0)),
     )
-    return StateEstimate(x, error_sample, drazin.leak * length(x.high))
+    return StateEstimate(x, error_sample, drazin.admixture * safe_norm(x.high))
 
 
 def input_error_bound(drazin: Drazin) -> float:
     """Bound how far rounding in a matrix that the user supplied moves its steady state."""
     generator = drazin.generator
-    terms = length(generator.magnitudes * drazin.state())
+    terms = safe_norm(generator.magnitudes * drazin.state())
     return SAMPLING_SAFETY * generator.uncertainty * drazin.conditioning.inverse_norm * terms
 
 

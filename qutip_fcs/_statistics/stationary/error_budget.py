@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qutip_fcs._statistics.tolerance import ZERO, attainable
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, attainable
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import AccuracyWarning, warn
 
@@ -22,7 +22,7 @@ SAMPLE_RESOLUTION = 0.03
 # A relative change of the states up to this has an effect in proportion.
 _LINEAR_RANGE = 1e-3
 # A value within this many times the effect of other steady states counts as zero.
-_LEAK_MARGIN = 10
+_ADMIXTURE_MARGIN = 10
 # A value within its error is zero only if the solver's share of that error is at most this.
 _SOLVER_SHARE = 0.5
 # A solver that leaves this share of a value, and of its terms, has given no result: that raises.
@@ -37,7 +37,7 @@ _REASONS = {
         "it is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid "
         "if none of them is a superoperator."
     ),
-    "leak": "rounding mixes in the model's other steady states; restrict it to one sector.",
+    "admixture": "rounding mixes in the model's other steady states; restrict it to one sector.",
 }
 _ITERATIVE_SOLVER = 'refinement stopped gaining digits; try method="direct", or a lower order.'
 
@@ -79,8 +79,8 @@ class ErrorBudget:
         }
         #: What relative changes of EPS certainly do to each cumulant, where that was sampled.
         self._rounding_effect = np.zeros_like(solver_error)
-        if self._drazin.leak:
-            self._contributions["leak"] = model.leak_error(latest)
+        if self._drazin.admixture:
+            self._contributions["admixture"] = model.admixture_error(latest)
         else:
             # A bound below this adds too little to be worth replacing by samples.
             floor = sum(self._contributions.values(), TRUSTED_BOUND * self._size)
@@ -104,16 +104,18 @@ class ErrorBudget:
     def _add_cancellation_error(self, floor: Array) -> None:
         """Bound, or else sample, the effect of the backward error of the entrywise passes."""
         model, latest = self._model, self._latest
-        backward = max(stage.backward for stage in latest.stages.values())
+        backward = max(stage.backward_error for stage in latest.stages.values())
         vanishing = model.has_vanishing_state(latest)
         # A cumulant with no terms, whose sources have not cancelled either, is exactly zero.
         inexact = vanishing | (self._term_scale > 0)
         # A state that has cancelled hides its terms from the test for zero, so they are sampled.
         if self._bound_exceeds(backward, np.where(inexact, floor, np.inf)) or (
-            vanishing and self._bound_exceeds(ZERO, self._size)
+            vanishing and self._bound_exceeds(RELATIVE_ZERO, self._size)
         ):
-            # The test for zero needs to see an effect of EPS / ZERO of a value.
-            floor = np.where(inexact, SAMPLE_RESOLUTION * EPS / ZERO * self._size + floor, np.inf)
+            # The test for zero needs to see an effect of EPS / RELATIVE_ZERO of a value.
+            floor = np.where(
+                inexact, SAMPLE_RESOLUTION * EPS / RELATIVE_ZERO * self._size + floor, np.inf
+            )
             # The slowest mode must not magnify the perturbation beyond the linear range.
             scale = min(1.0, _LINEAR_RANGE / (EPS * self._drazin.conditioning.number))
             effect = self._sample(partial(model.perturbed_terms, scale * EPS), scale * floor)
@@ -144,7 +146,9 @@ class ErrorBudget:
     def _is_zero(self, total: Array, terms: Array) -> Array:
         """Tell which cumulants are lost in rounding, given their errors and their terms' size."""
         size, solver_error = self._size, self._contributions["solver"]
-        zero_level = ZERO * terms + _LEAK_MARGIN * self._contributions.get("leak", 0.0)
+        zero_level = RELATIVE_ZERO * terms + _ADMIXTURE_MARGIN * self._contributions.get(
+            "admixture", 0.0
+        )
         # An exact solver stagnates only at rounding, and may then still see no term at all.
         no_terms = self._drazin.linear.exact & (terms == 0)
         converged = (solver_error <= _SOLVER_SHARE * total) | no_terms
@@ -155,7 +159,7 @@ class ErrorBudget:
         drazin, size = self._drazin, self._size[k]
         cause = max(self._contributions, key=lambda name: self._contributions[name][k])
         if cause == "solver" and not error < _NOT_CONVERGED * max(size, terms):
-            raise drazin.linear.unrefinable("cumulants")
+            raise drazin.linear.refinement_error("cumulants")
         iterative = cause == "solver" and not drazin.linear.exact
         reason = _ITERATIVE_SOLVER if iterative else _REASONS[cause]
         order = self._model.recursion.orders[k]

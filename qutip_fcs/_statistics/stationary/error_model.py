@@ -8,7 +8,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from qutip_fcs._linalg.precision.wide import Vector, multiply, narrow
-from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW, balanced, length, moduli, term_sizes
+from qutip_fcs._linalg.solvers.entrywise import (
+    UNDERFLOW,
+    make_traceless,
+    moduli,
+    safe_norm,
+    term_sizes,
+)
 from qutip_fcs._support.arrays import EPS, Array
 
 from .recursion import Index, Pass, Recursion
@@ -43,7 +49,7 @@ class ErrorModel:
     def __init__(self, recursion: Recursion) -> None:
         self.recursion, self._drazin = recursion, recursion.drazin
         self._readouts = [term.jump.readout for term in recursion.terms]
-        self._readout_norms = [length(readout) for readout in self._readouts]
+        self._readout_norms = [safe_norm(readout) for readout in self._readouts]
 
     def _read(self, vector: Vector) -> list[float]:
         """Return ``tr J_t x`` for each term t, in absolute values so that nothing cancels."""
@@ -84,8 +90,10 @@ class ErrorModel:
         """Bound, by norms and to first order, the effect of relative errors of 1 in L's entries."""
         recursion, magnitudes = self.recursion, self._drazin.generator.magnitudes
         inverse_norm, zero = self._drazin.conditioning.inverse_norm, recursion.zero
-        norms = {k: length(narrow(vector)) for k, vector in latest.states.items()}
-        residuals = {k: length(magnitudes * narrow(vector)) for k, vector in latest.states.items()}
+        norms = {k: safe_norm(narrow(vector)) for k, vector in latest.states.items()}
+        residuals = {
+            k: safe_norm(magnitudes * narrow(vector)) for k, vector in latest.states.items()
+        }
         state_errors = {zero: inverse_norm * residuals[zero]}
         readings = {zero: [size * state_errors[zero] for size in self._readout_norms]}
         bounds: dict[Index, float] = {}
@@ -114,11 +122,11 @@ class ErrorModel:
         An error along a slow mode leaves so small a residual that a pass may not correct it.
         """
         stages, response = latest.stages, self._drazin.conditioning.response
-        response_norm = length(response)
+        response_norm = safe_norm(response)
         # The residual that each jump makes of a unit residual in a lower state. It is capped until
         # the passes are entrywise, as until then a magnified error shows in the change itself.
         gains = self._read(response)
-        entrywise = bool(stages[self.recursion.zero].backward)
+        entrywise = bool(stages[self.recursion.zero].backward_error)
         if not entrywise:
             gains = np.minimum(gains, 1).tolist()
         readings, propagated, relative_error = {}, dict[Index, list[float]](), 0.0
@@ -128,7 +136,7 @@ class ErrorModel:
             state = narrow(stage.vector)
             readings[k] = self._read(residual * response + relative_error * abs(state))
             # Later states are built from this one, and so inherit its relative error.
-            state_error, state_norm = stage.residual * response_norm, length(state)
+            state_error, state_norm = stage.residual * response_norm, safe_norm(state)
             if state_error < _UNRESOLVED * state_norm:
                 relative_error = max(relative_error, state_error / state_norm)
         error = self._unsigned_sums(readings) * (_UNTOUCHED_SAFETY if entrywise else 1)
@@ -136,9 +144,11 @@ class ErrorModel:
         error *= _SLOW_SAFETY * 2.0**doublings
         return error
 
-    def leak_error(self, latest: Pass) -> Array:
+    def admixture_error(self, latest: Pass) -> Array:
         """Bound the effect of other steady states that rounding has mixed in."""
-        errors = {k: self._drazin.leak * length(narrow(v)) for k, v in latest.states.items()}
+        errors = {
+            k: self._drazin.admixture * safe_norm(narrow(v)) for k, v in latest.states.items()
+        }
         return self._unsigned_sums(
             {k: [error * size for size in self._readout_norms] for k, error in errors.items()}
         )
@@ -162,7 +172,7 @@ class ErrorModel:
         """Tell whether the terms of some source all but cancel, as in a Poisson process."""
         magnitudes = self._drazin.generator.magnitudes
         return any(
-            length(magnitudes * narrow(latest.stages[k].vector)) < _CANCELLED * length(terms)
+            safe_norm(magnitudes * narrow(latest.stages[k].vector)) < _CANCELLED * safe_norm(terms)
             for k, terms in latest.source_terms.items()
         )
 
@@ -177,5 +187,7 @@ class ErrorModel:
         for k, vector in latest.states.items():
             source = latest.source_terms.get(k, np.zeros(generator.size))
             sizes = term_sizes(generator, narrow(vector), source)
-            forcing[k] = balanced(generator, size * sizes * rng.standard_normal(len(sizes)), sizes)
+            forcing[k] = make_traceless(
+                generator, size * sizes * rng.standard_normal(len(sizes)), sizes
+            )
         return dict(forcing)

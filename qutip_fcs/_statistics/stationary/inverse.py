@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from qutip_fcs._linalg.precision.wide import Wide
-from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._statistics.tolerance import (
+    RELATIVE_ZERO,
     SAMPLES,
     SAMPLING_SAFETY,
     SAMPLING_SEED,
-    ZERO,
     attainable,
     warn_past_rtol,
 )
@@ -31,15 +31,15 @@ def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
     """Bound, or else measure, the effect of the rounding of a ready-made generator."""
     generator, state = drazin.generator, drazin.state()
     inverse_norm = drazin.conditioning.inverse_norm
-    terms = length(generator.magnitudes * x)
-    terms += abs(trace) * inverse_norm * length(generator.magnitudes * state)
+    terms = safe_norm(generator.magnitudes * x)
+    terms += abs(trace) * inverse_norm * safe_norm(generator.magnitudes * state)
     bound = generator.uncertainty * inverse_norm * terms
-    if bound <= TRUSTED_BOUND * length(x):
+    if bound <= TRUSTED_BOUND * safe_norm(x):
         return bound
     rng, changes = np.random.default_rng(SAMPLING_SEED), []
     for _ in range(SAMPLES):
         change = generator.perturbation(rng)
-        changes.append(length(drazin.solve(change @ x - drazin.solve(trace * (change @ state)))))
+        changes.append(safe_norm(drazin.solve(change @ x - drazin.solve(trace * (change @ state)))))
     return SAMPLING_SAFETY * max(changes)
 
 
@@ -51,10 +51,10 @@ def inverse_of(drazin: Drazin, parts: Sequence[Sequence[Array]]) -> tuple[list[A
         if generator.uncertainty and x_error:
             x_error += _input_error(drazin, x, generator.trace(b.high))
         solutions.append(x)
-        error, scale = error + x_error + 2 * EPS * length(x), scale + length(b.high)
-    size = sum(map(length, solutions))
+        error, scale = error + x_error + 2 * EPS * safe_norm(x), scale + safe_norm(b.high)
+    size = sum(map(safe_norm, solutions))
     # A multiple of the steady state gives zero.
-    if max(size, error) > ZERO * scale / generator.rate and size > error:
+    if max(size, error) > RELATIVE_ZERO * scale / generator.rate and size > error:
         rtol = attainable(drazin.settings.rtol, generator.uncertainty)
         cause = "A slow mode magnifies the rounding of the input."
         warn_past_rtol("The Drazin inverse", None, np.array(error), np.array(size), rtol, cause)

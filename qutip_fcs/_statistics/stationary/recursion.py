@@ -19,7 +19,7 @@ import numpy as np
 
 from qutip_fcs._linalg.operators.operator import Jump
 from qutip_fcs._linalg.precision.wide import Scalar, Vector, combine, head_sum, narrow
-from qutip_fcs._linalg.solvers.entrywise import length
+from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.steady_state.drazin import Drazin, Stage
 from qutip_fcs._support.arrays import Array
 
@@ -132,7 +132,7 @@ class Recursion:
                 if exact:
                     sizes = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
                     result.source_terms[n] = sizes
-                    if drazin.leak:
-                        drazin.check_source(source, length(sizes))
+                    if drazin.admixture:
+                        drazin.check_source(source, safe_norm(sizes))
                 stages[n] = drazin.improve(number, source, previous.get(n), reduction, sizes)
         return result

@@ -12,7 +12,7 @@ import numpy as np
 
 from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW
 from qutip_fcs._linalg.steady_state.drazin import Drazin
-from qutip_fcs._statistics.tolerance import SAMPLES, SAMPLING_SAFETY, SAMPLING_SEED, ZERO
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, SAMPLES, SAMPLING_SAFETY, SAMPLING_SEED
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
@@ -133,9 +133,11 @@ class _Refinement:
         goal: Array = np.maximum(self._rtol * size - floor, _MINOR * floor)
         if (error <= goal)[self._wanted].all():
             return goal
-        zero_level = ZERO * self._model.term_scale(latest) + self._model.underflow_error(latest)
-        if self._drazin.leak:
-            zero_level += self._model.leak_error(latest)
+        zero_level = RELATIVE_ZERO * self._model.term_scale(latest) + self._model.underflow_error(
+            latest
+        )
+        if self._drazin.admixture:
+            zero_level += self._model.admixture_error(latest)
         return np.where(size <= error + zero_level, np.maximum(goal, _AIM * zero_level), goal)
 
     def _sample(self, refined: _Refined, draw: Perturbation, floor: Array) -> SampledEffect:

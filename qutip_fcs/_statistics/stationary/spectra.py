@@ -12,9 +12,9 @@ from qutip_fcs._linalg.steady_state.source_state import SteadyState, sampled_err
 from qutip_fcs._statistics.counters import Counter, Signal, check_squares
 from qutip_fcs._statistics.positivity import warn_if_indefinite
 from qutip_fcs._statistics.tolerance import (
+    DOUBLE_FIRST_UNKNOWNS,
     OTHER_STEADY_STATES,
     ROUNDED_INPUT,
-    TINY,
     Estimated,
     attainable,
     warn_past_rtol,
@@ -90,7 +90,7 @@ def _spectra(
     resolvent.solve_together(wide=state.is_wide)
     if state.is_wide:
         resolvent.solve_the_rest()
-    readings, errors, input_errors = resolvent.readings
+    readings, errors, input_errors = resolvent.elements
     values, input_errors = shot.values + readings, input_errors + shot.input_errors
     errors = np.maximum(errors + shot.errors + input_errors, shot.dark * abs(values))
     return _Spectra(values, errors, input_errors, shot.sizes(readings))
@@ -100,7 +100,7 @@ def _at_positive(
     drazin: Drazin, counters: Sequence[Counter], count: int, frequencies: Array
 ) -> Estimated:
     # A tiny, well-conditioned model needs no double-double arithmetic, which is slow to load.
-    if drazin.first_wide > 1 and drazin.generator.size <= TINY:
+    if drazin.first_wide > 1 and drazin.generator.size <= DOUBLE_FIRST_UNKNOWNS:
         with np.errstate(all="ignore"):
             values, errors, _, sizes = _spectra(
                 SteadyState(drazin, 1), counters, count, frequencies
@@ -111,10 +111,10 @@ def _at_positive(
     values, errors, input_errors, sizes = _spectra(state, counters, count, frequencies)
     unresolved = ~(errors - input_errors <= sizes).all(axis=(0, 1))
     if unresolved.any():
-        raise drazin.linear.unrefinable(f"spectrum at ω = {frequencies[unresolved][0]:g}")
+        raise drazin.linear.refinement_error(f"spectrum at ω = {frequencies[unresolved][0]:g}")
     rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
     by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
-    cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.leak else _ROUNDING
+    cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.admixture else _ROUNDING
     warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
     return Estimated(values, errors)
 

@@ -23,9 +23,9 @@ from qutip_fcs._linalg.tilted.eigenvalue import LARGEST, Leading, Start, for_eig
 from qutip_fcs._linalg.tilted.shifted import Effort
 from qutip_fcs._statistics.counters import Counter
 from qutip_fcs._statistics.tolerance import (
+    RELATIVE_ZERO,
     ROUNDED_INPUT,
     SAMPLES,
-    ZERO,
     attainable,
     warn_past_rtol,
 )
@@ -207,7 +207,9 @@ class Theta:
             # At an exceptional point the first-order effect diverges, while θ moves by a root.
             rounding = result.error * math.sqrt(rounding / result.error)
         error = result.error + rounding + EPS * abs(pair.value)
-        negligible = ZERO * max(term_size, pair.magnitude if abs(pair.value) <= error else 0.0)
+        negligible = RELATIVE_ZERO * max(
+            term_size, pair.magnitude if abs(pair.value) <= error else 0.0
+        )
         return Point(
             pair.value,
             error if math.isfinite(error) else math.inf,
@@ -230,7 +232,7 @@ class Theta:
             value=s * (zero.slope + s * noise / 2),
             error=error + ratio**2 * abs(s) * zero.activity,
             slope=zero.slope + s * noise,
-            negligible=ZERO * abs(s) * zero.activity,
+            negligible=RELATIVE_ZERO * abs(s) * zero.activity,
         )
 
     def _farthest(self, s: float) -> float:

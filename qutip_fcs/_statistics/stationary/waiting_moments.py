@@ -113,7 +113,7 @@ def _inverses(
     """Return ways to build an approximate inverse, the most promising first."""
 
     def in_double() -> Inverse:
-        settings = replace(drazin.settings, preconditioner=None, reuse_patience=None)
+        settings = replace(drazin.settings, preconditioner=None, reuse_step_budget=None)
         linear = LinearSolver(no_detection, settings, NO_SHIFT, Record())
         return lambda b: (0.0, linear.solve(b.high, _REDUCTION).x)
 
