@@ -21,6 +21,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy tests/project/test_typed_script.py
 
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix-only .

@@ -24,7 +24,6 @@ from ._api.solver.solver import (
 from ._api.stationary import cumulants, factorial_cumulants, steadystate
 from ._api.thermodynamics import entropy_production, uncertainty_product
 from ._inputs.current import Current
-from ._inputs.problem import Problem
 from ._plugin import install as _install
 from ._results.circuit_events import CircuitEvents
 from ._results.cumulants import Cumulants
@@ -33,6 +32,7 @@ from ._results.sweep import Sweep
 from ._results.transient import TransientCumulants
 from ._results.truncation import ModeTruncation
 from ._results.waiting_times import WaitingTimes
+from ._solving.problem import Problem
 from ._studies.converge import converge
 from ._studies.grid import grid
 from ._studies.sweep import load_sweep, sweep

@@ -1,14 +1,15 @@
 """Counts the noise events of a circuit on a qutip-qip processor."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Sequence, Sized
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import qutip
 
 from qutip_fcs._inputs.matrices import describe, read
 from qutip_fcs._inputs.options import checked_order, integer, one_of
+from qutip_fcs._inputs.types import Options, State
 from qutip_fcs._results.circuit_events import CircuitEvents
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
@@ -18,6 +19,9 @@ from .finite_time import distribution_with_cumulants
 
 # An operator is the identity on a subsystem if it is so to this relative error, above rounding.
 _IDENTITY_TOLERANCE = 1e-12
+
+if TYPE_CHECKING:
+    from qutip_qip.device import Processor
 
 
 def _classify(c_op: qutip.QobjEvo, dims: Sequence[int], times: Array) -> tuple[str, set[int]]:
@@ -92,6 +96,28 @@ def _check_dims(processor: Any, dims: list[int], rho0: Any) -> None:
             )
 
 
+@overload
+def circuit_events(
+    processor: "Processor",
+    rho0: State,
+    *,
+    events: Literal["relaxation", "dephasing", "all"] = "relaxation",
+    qubits: Sequence[int] | None = None,
+    per_qubit: Literal[False] = False,
+    order: int = 2,
+    options: Options | None = None,
+) -> CircuitEvents: ...
+@overload
+def circuit_events(
+    processor: "Processor",
+    rho0: State,
+    *,
+    events: Literal["relaxation", "dephasing", "all"] = "relaxation",
+    qubits: Sequence[int] | None = None,
+    per_qubit: Literal[True],
+    order: int = 2,
+    options: Options | None = None,
+) -> dict[int, CircuitEvents]: ...
 def circuit_events(
     processor: Any,
     rho0: Any,
@@ -100,7 +126,7 @@ def circuit_events(
     qubits: Sequence[int] | None = None,
     per_qubit: bool = False,
     order: int = 2,
-    options: Mapping[str, Any] | None = None,
+    options: Options | None = None,
 ) -> Any:
     """Count the relaxation or dephasing events while a qutip-qip processor runs its circuit.
 

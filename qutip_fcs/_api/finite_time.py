@@ -10,11 +10,11 @@ import numpy as np
 from qutip_fcs._inputs.coefficients import pulses
 from qutip_fcs._inputs.current import CurrentLike
 from qutip_fcs._inputs.options import (
+    check_args,
     checked_order,
     number,
     real_list,
 )
-from qutip_fcs._inputs.problem import Problem, check_alone, check_args, is_periodic
 from qutip_fcs._inputs.types import Operators, Options, Reals, State, System
 from qutip_fcs._models.driven.dynamics import DrivenDynamics
 from qutip_fcs._results.cumulants import Cumulants
@@ -30,6 +30,7 @@ from qutip_fcs._solving.driven import (
     read_periodic,
     run_stats,
 )
+from qutip_fcs._solving.problem import Problem, check_alone, is_periodic
 from qutip_fcs._statistics.finite_time import distribution as probabilities
 from qutip_fcs._statistics.finite_time import transient
 from qutip_fcs._support.arrays import Array

@@ -1,13 +1,13 @@
 """Counting statistics of a non-Markovian model, from QuTiP's HEOM solver."""
 
 import time
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qutip_fcs._inputs.current import Current
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import checked_order, known_options
 from qutip_fcs._inputs.solvers import is_hierarchy
+from qutip_fcs._inputs.types import Method, Options
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.hierarchy.tags import counted_exponents
 from qutip_fcs._results.cumulants import Cumulants
@@ -15,6 +15,9 @@ from qutip_fcs._solving.prepared import Prepared
 from qutip_fcs._solving.requests import solve_cumulants
 from qutip_fcs._support import memory
 from qutip_fcs._support.errors import ModelError
+
+if TYPE_CHECKING:
+    from qutip.solver.heom import HEOMSolver
 
 _KEYS = ("rtol", "maxiter", "restart", "drop_tol", "shift", "progress_bar")
 
@@ -32,12 +35,12 @@ def _bath_current(heom_solver: Any, bath: Any) -> Current:
 
 
 def heom_cumulants(
-    heom_solver: Any,
+    heom_solver: "HEOMSolver",
     *,
-    bath: Any,
+    bath: object,
     order: int = 2,
-    method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
 ) -> Cumulants:
     """Return the long-time cumulants of what leaves a bath of a hierarchy (HEOM).
 

@@ -1,20 +1,17 @@
 """The one-call functions."""
 
 import time
-from collections.abc import Mapping
 from typing import Any, Literal, overload
 
 import numpy as np
 import qutip
 
-from qutip_fcs._inputs.current import CurrentLike
+from qutip_fcs._inputs.current import NamedCurrents, OneCurrent
 from qutip_fcs._inputs.options import checked_kind, checked_order, real_list
-from qutip_fcs._inputs.problem import Problem, check_alone, is_periodic, unpack_problem
 from qutip_fcs._inputs.types import (
     FloatArray,
     Kind,
     Method,
-    Name,
     Operators,
     Options,
     Reals,
@@ -24,6 +21,7 @@ from qutip_fcs._inputs.types import (
 from qutip_fcs._models.system import read_model
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import NamedCumulants, Result
 from qutip_fcs._solving.driven import (
     Integration,
     periodic_cumulants,
@@ -31,6 +29,7 @@ from qutip_fcs._solving.driven import (
     refuse_back_end,
 )
 from qutip_fcs._solving.prepared import Prepared
+from qutip_fcs._solving.problem import Problem, check_alone, is_periodic, unpack_problem
 from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._statistics.stationary.cumulants import to_factorial
 from qutip_fcs._support import memory
@@ -44,11 +43,22 @@ _LOST = 1e-6
 
 
 @overload
-def cumulants(  # type: ignore[overload-overlap]
-    system: Problem[None],
-    c_ops: None = None,
+def cumulants(
+    system: Problem[Result],
     *,
-    current: None = None,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    rhoss: State | None = None,
+    rho0: State | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+) -> Result: ...
+@overload
+def cumulants(
+    system: System | Problem[Any],
+    c_ops: Operators | None = None,
+    *,
+    current: OneCurrent,
     order: int = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
@@ -58,43 +68,17 @@ def cumulants(  # type: ignore[overload-overlap]
 ) -> Cumulants: ...
 @overload
 def cumulants(
-    system: Problem[Name],
-    c_ops: None = None,
-    *,
-    current: None = None,
-    order: int = 2,
-    kind: Kind = "ordinary",
-    rhoss: State | None = None,
-    rho0: State | None = None,
-    method: Method = "auto",
-    options: Options | None = None,
-) -> dict[Name, Cumulants]: ...
-@overload
-def cumulants(
     system: System | Problem[Any],
     c_ops: Operators | None = None,
     *,
-    current: Mapping[Name, CurrentLike],
+    current: NamedCurrents,
     order: int = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
     rho0: State | None = None,
     method: Method = "auto",
     options: Options | None = None,
-) -> dict[Name, Cumulants]: ...
-@overload
-def cumulants(
-    system: System | Problem[Any],
-    c_ops: Operators | None = None,
-    *,
-    current: CurrentLike,
-    order: int = 2,
-    kind: Kind = "ordinary",
-    rhoss: State | None = None,
-    rho0: State | None = None,
-    method: Method = "auto",
-    options: Options | None = None,
-) -> Cumulants: ...
+) -> NamedCumulants: ...
 def cumulants(
     system: Any,
     c_ops: Any = None,

@@ -1,11 +1,16 @@
 """Thermodynamic quantities that follow from heat currents. Boltzmann's constant is 1."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qutip_fcs._inputs.matrices import describe, numeric_array
+from qutip_fcs._inputs.types import (
+    FloatArray,
+    Reals,
+)
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._support.arrays import EPS, Array
@@ -15,6 +20,9 @@ from qutip_fcs._support.errors import ModelError
 _ENTROPY_ROUNDINGS = 3
 # Roundings in Q: those of its four factors, and three operations.
 _PRODUCT_ROUNDINGS = 7
+
+_Value = TypeVar("_Value")
+PerBath: TypeAlias = Sequence[_Value] | Mapping[Any, _Value]
 
 
 def _real(value: Any, name: str) -> Array:
@@ -29,6 +37,28 @@ def _result(value: Array, error: Array, return_error: bool) -> Any:
     return with_error_if(found, return_error)
 
 
+@overload
+def entropy_production(  # type: ignore[overload-overlap]
+    heat: PerBath[Cumulants | float],
+    temperatures: PerBath[float],
+    *,
+    return_error: Literal[False] = False,
+) -> float: ...
+@overload
+def entropy_production(  # type: ignore[overload-overlap]
+    heat: PerBath[Cumulants | float], temperatures: PerBath[float], *, return_error: Literal[True]
+) -> tuple[float, float]: ...
+@overload
+def entropy_production(
+    heat: PerBath[Cumulants | Reals],
+    temperatures: PerBath[Reals],
+    *,
+    return_error: Literal[False] = False,
+) -> FloatArray: ...
+@overload
+def entropy_production(
+    heat: PerBath[Cumulants | Reals], temperatures: PerBath[Reals], *, return_error: Literal[True]
+) -> tuple[FloatArray, FloatArray]: ...
 def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = False) -> Any:
     r"""Return the steady rate of entropy production, :math:`\sigma = -\sum_k J_k / T_k`.
 
@@ -77,6 +107,25 @@ def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = Fal
     return _result(total, error, return_error)
 
 
+@overload
+def uncertainty_product(  # type: ignore[overload-overlap]
+    cumulants: Cumulants | Sequence[float],
+    entropy_rate: float,
+    *,
+    return_error: Literal[False] = False,
+) -> float: ...
+@overload
+def uncertainty_product(  # type: ignore[overload-overlap]
+    cumulants: Cumulants | Sequence[float], entropy_rate: float, *, return_error: Literal[True]
+) -> tuple[float, float]: ...
+@overload
+def uncertainty_product(
+    cumulants: Cumulants | ArrayLike, entropy_rate: Reals, *, return_error: Literal[False] = False
+) -> FloatArray: ...
+@overload
+def uncertainty_product(
+    cumulants: Cumulants | ArrayLike, entropy_rate: Reals, *, return_error: Literal[True]
+) -> tuple[FloatArray, FloatArray]: ...
 def uncertainty_product(cumulants: Any, entropy_rate: Any, *, return_error: bool = False) -> Any:
     r"""Return :math:`Q = \sigma c_2 / c_1^2`, which classical Markov processes keep at 2 or more.
 

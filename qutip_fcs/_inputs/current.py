@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import Any, NamedTuple, TypeAlias, get_args
+from typing import Any, NamedTuple, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import qutip
@@ -177,7 +177,7 @@ class Current:
         return current
 
     @classmethod
-    def particles(cls, tag: Any) -> "Current":
+    def particles(cls, tag: object) -> "Current":
         """The particles that leave a fermionic bath of a hierarchy, into the system.
 
         Parameters
@@ -200,10 +200,10 @@ class Current:
         >>> qutip.fcs.cumulants(level, current=left).values.round(3).tolist()
         [0.208, 0.111]
         """
-        return cls(Process("particles", tag))
+        return cls([Process("particles", tag)])
 
     @classmethod
-    def energy(cls, tag: Any) -> "Current":
+    def energy(cls, tag: object) -> "Current":
         """The energy that leaves a bath of a hierarchy, into the system.
 
         Parameters
@@ -225,10 +225,10 @@ class Current:
         >>> qutip.fcs.cumulants(qubit, current=hot).values.round(4).tolist()
         [0.0046, 0.0186]
         """
-        return cls(Process("energy", tag))
+        return cls([Process("energy", tag)])
 
     @classmethod
-    def heat(cls, tag: Any) -> "Current":
+    def heat(cls, tag: object) -> "Current":
         """The heat that leaves a bath of a hierarchy: its energy, minus μ times its particles.
 
         Parameters
@@ -251,7 +251,7 @@ class Current:
         >>> round(qutip.fcs.cumulants(level, current=left, order=1).mean, 4)
         -0.0148
         """
-        return cls(Process("heat", tag))
+        return cls([Process("heat", tag)])
 
     @classmethod
     def piqs(cls, process: PiqsProcess, weight: float = 1.0) -> "Current":
@@ -281,7 +281,7 @@ class Current:
                 "Count a collective jump by its operator, times the root of its rate: "
                 "`collective_emission**0.5 * piqs.jspin(N, '-')`."
             )
-        return cls(Process("piqs", process), real_numbers(weight, "weight", 1))
+        return cls([Process("piqs", process)], real_numbers(weight, "weight", 1))
 
     def __repr__(self) -> str:
         if isinstance(self.jumps[0], Process) and [*self.weights, *self.efficiency] == [1, 1]:
@@ -297,6 +297,12 @@ class Current:
 
 #: One jump, a list of jumps, (jump, weight) pairs and currents, or a `Current`.
 CurrentLike: TypeAlias = Current | Operator
+# Overloads tell one current from a dict by these. With plain types, a jump whose type is unknown,
+# as is any `Qobj` to mypy, would fit both, and the result would have no type.
+OneCurrent = TypeVar("OneCurrent", bound=CurrentLike)
+NamedCurrents = TypeVar("NamedCurrents", bound=Mapping[Any, CurrentLike])
+#: Currents that are measured together.
+Currents: TypeAlias = Sequence[CurrentLike] | Mapping[Any, CurrentLike]
 
 
 def as_current(value: Any) -> Current:

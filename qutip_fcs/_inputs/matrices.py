@@ -141,8 +141,9 @@ def _constant_terms(value: Any, name: str) -> list[tuple[qutip.Qobj, complex]] |
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[1], Number)):
             raise ModelError(
                 f"`{name}` must be constant for stationary statistics, got a time-dependent "
-                "operator. Move to a rotating frame, or use `floquet_cumulants` (periodic drive), "
-                "`transient_cumulants` or `distribution` (finite times)."
+                "operator. Move to a rotating frame. For a periodic drive, use `floquet_cumulants` "
+                "or a `Problem` with a `period`; for finite times, `transient_cumulants` or "
+                "`distribution`."
             )
     return pairs
 

@@ -103,3 +103,8 @@ def read_options(method: Any, options: Any) -> tuple[Settings, Any, Any]:
     if given.get("progress_bar"):
         values["progress"] = reporter(given["progress_bar"])
     return Settings(**values), given.get("preconditioner"), given.get("guess")
+
+
+def check_args(args: Any) -> None:
+    if args is not None and not isinstance(args, Mapping):
+        raise ModelError(f"`args` must be a dict, got {describe(args)}.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import qutip
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from qutip_fcs._support.arrays import Array
@@ -44,7 +45,7 @@ class Cumulants(NDArrayOperatorsMixin):
     """
 
     def __init__(
-        self, values: Array, error: Array, kind: str, rhoss: Any, stats: dict[str, Any]
+        self, values: Array, error: Array, kind: str, rhoss: qutip.Qobj, stats: dict[str, Any]
     ) -> None:
         self.values, self.error = values, error
         self.kind, self.rhoss, self.stats = kind, rhoss, stats

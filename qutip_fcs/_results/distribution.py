@@ -1,17 +1,22 @@
 """The result of `distribution`, and its plot."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qutip_fcs._inputs.options import real_list
+from qutip_fcs._inputs.types import Reals
 from qutip_fcs._support.arrays import Array
 
 from .plotting import panels
 
 # A plot leaves out the tails below this share of the highest bar, which could not be seen.
 _VISIBLE = 1e-4
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +53,9 @@ class Distribution:
         span = f"{len(self.times)} times up to {self.times[-1]:g}"
         return f"Distribution({span}, counts {self.counts[0]:g} to {self.counts[-1]:g})"
 
-    def plot(self, times: Any = None, *, axes: Any = None) -> tuple[Any, Any]:
+    def plot(
+        self, times: Reals | None = None, *, axes: "Axes | None" = None
+    ) -> "tuple[Figure, Axes]":
         """Plot the distribution. It needs matplotlib.
 
         Parameters

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, overload
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .sweep_dataset import dataset
 from .sweep_map import plot_maps
 from .sweep_plot import plot_curves
 from .sweep_values import Columns, grid_axes, inferred_axes, parameters
+from .types import Table
 
 if TYPE_CHECKING:
     import pandas
@@ -56,7 +57,7 @@ def _named(arrays: Array | dict[Any, Array]) -> dict[Any, Array]:
     return arrays if isinstance(arrays, dict) else {None: arrays}
 
 
-class Sweep:
+class Sweep(Generic[Table]):
     """The cumulants at each point of a `sweep`. A point that failed is NaN throughout.
 
     Attributes
@@ -85,8 +86,8 @@ class Sweep:
     """
 
     values: Array | list[Any]
-    cumulants: Array | dict[Any, Array]
-    errors: Array | dict[Any, Array]
+    cumulants: Table
+    errors: Table
     kind: Literal["ordinary", "factorial"]
     expect: dict[Any, Array]
     failures: dict[int, str]
@@ -114,7 +115,7 @@ class Sweep:
         }
         self.stats = _totals([point.get("stats") for point in ordered], seconds)
 
-    def _by_current(self, done: dict[int, Point], key: str) -> Array | dict[Any, Array]:
+    def _by_current(self, done: dict[int, Point], key: str) -> Any:
         arrays: dict[Any, Array] = {}
         for index, point in done.items():
             for name, row in zip(point["currents"] or [None], point[key], strict=True):
@@ -144,10 +145,10 @@ class Sweep:
         return grid_axes(values, self._sizes) if self._sizes else inferred_axes(values)
 
     @overload
-    def reshaped(self, what: Literal["cumulants", "errors"] = ...) -> Array | dict[Any, Array]: ...
+    def reshaped(self, what: Literal["cumulants", "errors"] = ...) -> Table: ...
     @overload
     def reshaped(self, what: Literal["expect"]) -> dict[Any, Array]: ...
-    def reshaped(self, what: str = "cumulants") -> Array | dict[Any, Array]:
+    def reshaped(self, what: str = "cumulants") -> Any:
         """Return the results of a sweep over a `grid`, with an index for each of its axes.
 
         Parameters

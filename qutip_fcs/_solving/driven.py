@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from qutip_fcs._inputs.current import as_currents
 from qutip_fcs._inputs.matrices import describe, read_state
 from qutip_fcs._inputs.options import integer, known_options, number, one_of
-from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwrapped
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.driven.dicke import DrivenDicke
@@ -30,6 +29,7 @@ from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.progress import reporter
 from qutip_fcs._support.qutip_settings import core_settings
 
+from .problem import Problem
 from .requests import check_currents
 
 #: The options that only the integrators take.

@@ -71,6 +71,7 @@ class _UserInverse:
 
 def as_inverse(value: Any, layout: Layout, model: Model, method: str) -> Inverse:
     """Read the option ``preconditioner``."""
+    model.require("preconditioner")
     size = model.unknowns
     if tuple(getattr(value, "shape", (size, size))) != (size, size):
         raise ModelError(

@@ -22,8 +22,8 @@ _TOLERATED_MAGNIFICATION = 1e3
 
 #: The causes of a missed tolerance that several statistics share.
 ROUNDED_INPUT = (
-    "It is sensitive to the rounding of the Liouvillian or the rate matrix, which H and `c_ops` "
-    "avoid if none of them is a superoperator."
+    "It is sensitive to the rounding of the model's entries. In place of a ready-made Liouvillian, "
+    "rate matrix or generator, H and `c_ops` avoid that, if none of them is a superoperator."
 )
 OTHER_STEADY_STATES = "Rounding mixes in the other steady states; restrict the model to one sector."
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries, describe
 from qutip_fcs._inputs.options import read_options
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._inputs.types import Method
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
@@ -23,6 +23,7 @@ from qutip_fcs._solving.driven import (
     refuse_back_end,
 )
 from qutip_fcs._solving.prepared import Prepared
+from qutip_fcs._solving.problem import Problem
 from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._support import memory
 from qutip_fcs._support.errors import ModelError
@@ -44,7 +45,7 @@ class Request(NamedTuple):
 
     order: int
     kind: str
-    method: str
+    method: Method
     options: Mapping[str, Any]
 
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from qutip_fcs._api.heom import heom_cumulants
 from qutip_fcs._inputs.options import checked_kind, checked_order, number
-from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._inputs.solvers import is_hierarchy
-from qutip_fcs._inputs.types import Kind, Method, Name, Options
+from qutip_fcs._inputs.types import Kind, Method, Options
 from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import Result
 from qutip_fcs._solving.hierarchy_checks import SAFETY
+from qutip_fcs._solving.problem import Problem
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import (
     ConvergenceError,
@@ -156,8 +157,8 @@ def _warn_of_last_cutoff(cutoff: Any, well_separated: bool, relative: float, rto
 
 
 @overload
-def converge(  # type: ignore[overload-overlap]
-    build: Callable[[Cutoff], Problem[None] | Cumulants],
+def converge(
+    build: Callable[[Cutoff], Problem[Result]],
     cutoffs: Iterable[Cutoff],
     *,
     order: int = 2,
@@ -166,10 +167,10 @@ def converge(  # type: ignore[overload-overlap]
     bath: Any = None,
     method: Method = "auto",
     options: Options | None = None,
-) -> Cumulants: ...
+) -> Result: ...
 @overload
 def converge(
-    build: Callable[[Cutoff], Problem[Name] | dict[Name, Cumulants]],
+    build: Callable[[Cutoff], Result],
     cutoffs: Iterable[Cutoff],
     *,
     order: int = 2,
@@ -178,7 +179,7 @@ def converge(
     bath: Any = None,
     method: Method = "auto",
     options: Options | None = None,
-) -> dict[Name, Cumulants]: ...
+) -> Result: ...
 @overload
 def converge(
     build: Callable[[Cutoff], "HEOMSolver"],

@@ -8,9 +8,9 @@ import numpy as np
 import qutip
 
 from qutip_fcs._inputs.matrices import describe, is_matrix, numeric_array
-from qutip_fcs._inputs.problem import Problem
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._results.sweep import Point
+from qutip_fcs._solving.problem import Problem
 from qutip_fcs._support.errors import ModelError, collected_warnings
 
 from .checkpoints.fingerprint import model_hash, model_signature

@@ -6,12 +6,15 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 from qutip_fcs._inputs.matrices import describe, is_matrix
 from qutip_fcs._inputs.options import checked_kind, checked_order, integer
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._inputs.types import FloatArray, Kind, Method, Operator, Operators, Options
+from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.sweep import Point, Sweep
+from qutip_fcs._results.types import NamedArrays, NamedCumulants
+from qutip_fcs._solving.problem import Problem
 from qutip_fcs._support import errors
 from qutip_fcs._support.errors import ModelError, SweepWarning, warn
 from qutip_fcs._support.progress import bar_class
@@ -26,6 +29,9 @@ from .parallel.rounds import Callbacks, PointStream, compute_serially
 from .points import Job, listing
 
 _UNFINISHED = "the last run died while computing it, or is still doing so"
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def listed(values: Any, name: str, least: int = 1) -> list[Any]:
@@ -89,18 +95,50 @@ def _report(points: dict[int, Point], result: Sweep) -> None:
         )
 
 
+@overload
 def sweep(
-    build: Callable[[Any], Problem],
+    build: Callable[[Any], Problem[Cumulants]],
     values: Iterable[Any],
     *,
     order: int = 2,
-    kind: str = "ordinary",
-    e_ops: Any = None,
-    method: str = "auto",
-    options: Mapping[str, Any] | None = None,
-    executor: Executor | None = None,
+    kind: Kind = "ordinary",
+    e_ops: Mapping[Any, Operator] | Operators | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+    executor: "Executor | Client | None" = None,
     workers: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    verify: bool = False,
+    progress_bar: str | bool | None = "text",
+) -> Sweep[FloatArray]: ...
+@overload
+def sweep(
+    build: Callable[[Any], Problem[NamedCumulants]],
+    values: Iterable[Any],
+    *,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    e_ops: Mapping[Any, Operator] | Operators | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+    executor: "Executor | Client | None" = None,
+    workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    verify: bool = False,
+    progress_bar: str | bool | None = "text",
+) -> Sweep[NamedArrays]: ...
+def sweep(
+    build: Callable[[Any], Problem[Any]],
+    values: Iterable[Any],
+    *,
+    order: int = 2,
+    kind: Kind = "ordinary",
+    e_ops: Mapping[Any, Operator] | Operators | None = None,
+    method: Method = "auto",
+    options: Options | None = None,
+    executor: "Executor | Client | None" = None,
+    workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     verify: bool = False,
     progress_bar: str | bool | None = "text",
 ) -> Sweep:

@@ -7,14 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._api.solver.solver import FCSSolver
-from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._inputs.matrices import Entries, read
 from qutip_fcs._inputs.options import integer, number
-from qutip_fcs._inputs.problem import unpack_problem
+from qutip_fcs._inputs.types import (
+    Operators,
+    State,
+    System,
+)
+from qutip_fcs._models.dicke.model import DickeModel
+from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.lindblad.model import LindbladModel
-from qutip_fcs._models.liouvillian import LiouvillianModel
+from qutip_fcs._models.liouvillian import LiouvillianModel, one_sided
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
 from qutip_fcs._results.truncation import ModeTruncation
+from qutip_fcs._solving.problem import Problem, unpack_problem
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, ModelWarning, TruncationWarning, warn
 
@@ -101,17 +108,30 @@ def _decays_as_ladder(liouvillian: Entries, levels: Array) -> bool:
     return rising and bool(ratios.max() < _ANHARMONICITY * ratios.min())
 
 
+def _superoperators(model: Model) -> list[Entries]:
+    """Return the system's Liouvillian, and then the action of any bath's coupling operator."""
+    if isinstance(model, LiouvillianModel):
+        return [model.liouvillian]
+    assert isinstance(model, HierarchyModel)
+    exponents = model.equations.exponents
+    couplings = (read(exponents[places[0]].Q, "Q").entries for places in model.equations.baths)
+    return list(
+        map(Entries.of, [model.equations.system, *(one_sided(Q.sparse()) for Q in couplings)])
+    )
+
+
 def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
     levels = occupations[:, mode]
     rest = np.column_stack([np.zeros_like(levels), np.delete(occupations, mode, axis=1)])
     others = np.unique(rest, axis=0, return_inverse=True)[1].ravel()
+    if isinstance(model, DickeModel):
+        return False
     if isinstance(model, LindbladModel):
         operators = [*model.c_ops, model.hamiltonian]
     else:
-        assert isinstance(model, LiouvillianModel)
-        if _decays_as_ladder(model.liouvillian, levels):
+        operators, d = _superoperators(model), model.dimension
+        if _decays_as_ladder(operators[0], levels):
             return True
-        operators, d = [model.liouvillian], model.dimension
         levels, others = (
             np.tile(levels, d),
             (np.arange(d, dtype=np.int64)[:, None] * d + others).ravel(),
@@ -121,10 +141,10 @@ def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
 
 
 def truncation(
-    system: Any,
-    c_ops: Any = None,
+    system: System | Problem[Any],
+    c_ops: Operators | None = None,
     *,
-    rhoss: Any = None,
+    rhoss: State | None = None,
     modes: Sequence[int] | None = None,
     threshold: float = 1e-5,
 ) -> list[ModeTruncation]:

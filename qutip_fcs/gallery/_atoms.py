@@ -2,7 +2,8 @@
 
 from math import sqrt
 
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.problem import Problem
 
 from . import _require as require
 from ._operators import (
@@ -18,7 +19,7 @@ from ._operators import (
 
 def resonance_fluorescence(
     *, rabi: float = 1.0, detuning: float = 0.0, gamma: float = 1.0
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Coherently driven two-level atom, whose light is antibunched.
 
     .. math::
@@ -59,7 +60,7 @@ def resonance_fluorescence(
 
 def jaynes_cummings(
     cutoff: int, drive: float = 0.88, detuning: float = 0.7, g: float = 14.0, kappa: float = 1.0
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""The paper's driven Jaynes-Cummings model, in which the photon blockade breaks down.
 
     On the space cavity ⊗ atom,
@@ -118,7 +119,7 @@ def laser(
     g: float = 5.0,
     kappa: float = 1.0,
     gamma: float = 1.0,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""One-atom laser: an incoherently pumped atom in a lossy cavity.
 
     On the space cavity ⊗ atom,
@@ -176,7 +177,7 @@ def dicke(
     omega: float = 1.0,
     omega_s: float = 1.0,
     kappa: float = 1.0,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Open Dicke model: a collective spin coupled to a lossy cavity.
 
     On the space cavity ⊗ spin, with the N atoms in their symmetric states (total spin N/2),

@@ -2,7 +2,8 @@
 
 from itertools import pairwise
 
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.problem import Problem
 
 from . import _require as require
 from ._operators import (
@@ -16,7 +17,9 @@ from ._operators import (
 )
 
 
-def ising_chain(spins: int, *, g: float = 1.0, field: float = 0.8, gamma: float = 0.49) -> Problem:
+def ising_chain(
+    spins: int, *, g: float = 1.0, field: float = 0.8, gamma: float = 0.49
+) -> Problem[Cumulants]:
     r"""Transverse-field Ising chain in which every spin decays.
 
     .. math::
@@ -66,7 +69,7 @@ def xxz_chain(
     gamma: float = 1.0,
     n_l: float = 0.9,
     n_r: float = 0.1,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""XXZ chain with a spin current driven by a bath at each end.
 
     .. math::

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.problem import Problem
 
 from . import _require as require
 from ._operators import Matrix, as_qobj, collapse_operators, counted, dag, destroy, plus_adjoint
@@ -15,7 +16,7 @@ def quantum_dot(
     kappa_c: float = 0.1,
     n_h: float = 1.0,
     n_c: float = 0.0,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Single-level quantum dot between a hot and a cold lead.
 
     .. math::
@@ -67,7 +68,7 @@ def quantum_dot(
 
 def double_dot(
     *, g: float = 1.0, detuning: float = 0.5, kappa_l: float = 1.0, kappa_r: float = 0.5
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Two dots in series at large bias, holding at most one electron.
 
     In the basis :math:`|0\rangle, |L\rangle, |R\rangle`,

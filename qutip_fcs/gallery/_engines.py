@@ -6,7 +6,9 @@ import numpy as np
 from qutip import Qobj
 from scipy.special import eval_genlaguerre, poch
 
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import NamedCumulants
+from qutip_fcs._solving.problem import Problem
 
 from . import _require as require
 from ._operators import (
@@ -40,7 +42,7 @@ def heat_engine(
     kappa_c: float = 0.5,
     n_h: float = 2.5,
     n_c: float = 1.5,
-) -> Problem:
+) -> Problem[NamedCumulants]:
     r"""Heat engine in which a tunnelling Cooper pair turns k hot photons into l cold ones.
 
     On the space hot ⊗ cold, in the rotating-wave approximation,
@@ -118,7 +120,7 @@ def linear_engine(
     kappa_c: float = 1.0,
     n_h: float = 0.5,
     n_c: float = 0.05,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""The paper's sparse benchmark: the Gaussian 1:1 limit of :func:`heat_engine`.
 
     With the collapse operators of :func:`heat_engine`,
@@ -171,7 +173,7 @@ def dense_engine(
     kappa_c: float = 1.0,
     n_h: float = 0.5,
     n_c: float = 0.05,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""The paper's dense benchmark: the engine at zero bias, with the whole Josephson cosine.
 
     With the collapse operators of :func:`heat_engine`,

@@ -1,6 +1,8 @@
 """Non-linear bosonic modes."""
 
-from qutip_fcs._inputs.problem import Problem
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import NamedCumulants
+from qutip_fcs._solving.problem import Problem
 
 from . import _require as require
 from ._operators import as_qobj, collapse_operators, counted, dag, destroy, plus_adjoint
@@ -8,7 +10,7 @@ from ._operators import as_qobj, collapse_operators, counted, dag, destroy, plus
 
 def two_photon_loss(
     cutoff: int, *, omega: float = 5.0, kappa_a: float = 1.0, kappa_b: float = 0.5, n_a: float = 1.0
-) -> Problem:
+) -> Problem[NamedCumulants]:
     r"""A mode that exchanges photons with a thermal bath A and loses pairs to a channel B.
 
     .. math::
@@ -70,7 +72,7 @@ def kerr_resonator(
     detuning: float = 3.0,
     kerr: float = 0.2,
     kappa: float = 1.0,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Driven Kerr resonator, which switches between a dim and a bright state.
 
     .. math::
@@ -119,7 +121,7 @@ def kerr_resonator(
 
 def cat_qubit(
     cutoff: int, *, alpha: float = 1.5, kappa_1: float = 0.05, kappa_2: float = 1.0
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Dissipative cat qubit: two-photon drive and loss, with weak one-photon loss.
 
     .. math::
@@ -177,7 +179,7 @@ def optomechanics(
     kappa: float = 1.0,
     gamma: float = 0.1,
     n_m: float = 0.2,
-) -> Problem:
+) -> Problem[Cumulants]:
     r"""Driven cavity whose radiation pressure acts on a damped mechanical oscillator.
 
     On the space cavity (a) ⊗ oscillator (b),

@@ -17,8 +17,9 @@ NO_COLUMN = {
     "not a statistic": "from_rates from_generator stats preconditioner truncation load_sweep grid",
     "returns `FCSSolver.rhoss`": "steadystate",
     "repeats `cumulants` over a list of models": "sweep converge",
-    "not stationary": "transient_cumulants distribution circuit_events floquet_cumulants",
-    "a hierarchy, which no oracle here assembles": "heom_cumulants",
+    "not stationary": "transient_cumulants distribution circuit_events",
+    "`cumulants` of the rows in test_periodic.py": "floquet_cumulants",
+    "`cumulants` of the rows in test_hierarchies.py": "heom_cumulants",
 }
 
 

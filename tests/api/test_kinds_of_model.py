@@ -109,6 +109,16 @@ def hierarchy():
     return HEOMSolver(N, DrudeLorentzPadeBath(qutip.sigmax(), 0.01, 1, 1, 1, tag="b"), 1)
 
 
+def test_the_truncation_of_a_mode_in_a_hierarchy():
+    a = qutip.destroy(3)
+    bath = DrudeLorentzPadeBath(a + a.dag(), 1e-3, 1, 2, 2)
+    with pytest.warns(fcs.TruncationWarning, match="reaches its cutoff"):
+        (mode,) = fcs.truncation(HEOMSolver(a.dag() * a, bath, 2))
+    thermal = np.exp(-np.arange(3) / 2)
+    assert mode.populations == pytest.approx(thermal / thermal.sum(), rel=1e-2)
+    assert fcs.truncation(piqs.Dicke(2, emission=1, pumping=1)) == []
+
+
 def floquet_markov():
     basis = qutip.FloquetBasis(
         qutip.QobjEvo([N, [qutip.sigmax(), lambda t: np.cos(6 * t)]]), np.pi / 3

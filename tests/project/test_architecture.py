@@ -115,6 +115,21 @@ def test_every_form_of_import_is_seen(source, layer):
     assert (*LAYERS, "front door")[rank(name)] == layer
 
 
+def test_thresholds_have_names():
+    """A very small or large number inside a function is a threshold that lacks its reason."""
+    files = (file for file in PACKAGE.rglob("*.py") if file.parent.name != "gallery")
+    bare = {
+        f"{file.relative_to(ROOT)}:{node.lineno}"
+        for file in files
+        for function in ast.walk(ast.parse(file.read_bytes()))
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(ast.Module(function.body, []))
+        if isinstance(node, ast.Constant) and type(node.value) in (int, float)
+        if node.value and not 0.1 <= node.value <= 16
+    }
+    assert bare == set()
+
+
 def test_the_folders_of_the_tests_mirror_the_package():
     def folders(root):
         found = {file.parent.relative_to(root).as_posix() for file in root.glob("*/**/*.py")}

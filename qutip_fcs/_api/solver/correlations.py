@@ -1,8 +1,10 @@
 """The methods of `FCSSolver` for two times."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
+from qutip_fcs._inputs.current import CurrentLike
 from qutip_fcs._inputs.options import real_list
+from qutip_fcs._inputs.types import FloatArray, Reals
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.waiting_times import WaitingTimes
 from qutip_fcs._solving.requests import counters_at_any_rate, counters_of_each, unweighted
@@ -13,6 +15,14 @@ from .base import SolverBase, in_turn
 
 
 class CorrelationMethods(SolverBase):
+    @overload
+    def correlation(
+        self, current: CurrentLike, taulist: Reals, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def correlation(
+        self, current: CurrentLike, taulist: Reals, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def correlation(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`\langle \delta I(\tau) \delta I(0) \rangle`, without its δ term at 0.
@@ -40,6 +50,14 @@ class CorrelationMethods(SolverBase):
         estimate = self._of_one(methods.correlation, current, taulist, "taulist")
         return with_error_if(estimate, return_error)
 
+    @overload
+    def g2(
+        self, current: CurrentLike, taulist: Reals, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def g2(
+        self, current: CurrentLike, taulist: Reals, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def g2(self, current: Any, taulist: Any, *, return_error: bool = False) -> Any:
         r"""Return :math:`g^{(2)}(\tau) = 1 + \langle \delta I(\tau) \delta I(0) \rangle / c_1^2`.
@@ -77,7 +95,9 @@ class CorrelationMethods(SolverBase):
         return with_error_if(estimate, return_error)
 
     @in_turn
-    def waiting_times(self, current: Any, tlist: Any = (), *, start: Any = None) -> WaitingTimes:
+    def waiting_times(
+        self, current: CurrentLike, tlist: Reals = (), *, start: CurrentLike | None = None
+    ) -> WaitingTimes:
         """Return the distribution of the time from one counted jump to the next.
 
         Jumps that are not in `current` go unseen, and weights play no part.

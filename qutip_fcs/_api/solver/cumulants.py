@@ -2,10 +2,20 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, Literal, overload
 
+import qutip
+
+from qutip_fcs._inputs.current import Currents, NamedCurrents, OneCurrent
 from qutip_fcs._inputs.options import checked_kind, checked_order
+from qutip_fcs._inputs.types import (
+    FloatArray,
+    Kind,
+    State,
+)
 from qutip_fcs._results.bare import with_error_if
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import NamedCumulants, Result
 from qutip_fcs._solving.requests import (
     check_currents,
     drazin_of,
@@ -18,13 +28,23 @@ from qutip_fcs._solving.requests import (
 from .base import SolverBase, in_turn
 
 
-class CumulantMethods(SolverBase):
+class CumulantMethods(SolverBase, Generic[Result]):
     @property
     @in_turn
-    def rhoss(self) -> Any:
-        """The steady state: a `Qobj`, or an array of probabilities for a rate equation."""
+    def rhoss(self) -> qutip.Qobj:
+        """The steady state: a `Qobj`, or a vector for a rate equation or a generator."""
         return steady_state(self._prepared)
 
+    @overload
+    def cumulants(self, *, order: int = 2, kind: Kind = "ordinary") -> Result: ...
+    @overload
+    def cumulants(
+        self, current: OneCurrent, order: int = 2, kind: Kind = "ordinary"
+    ) -> Cumulants: ...
+    @overload
+    def cumulants(
+        self, current: NamedCurrents, order: int = 2, kind: Kind = "ordinary"
+    ) -> NamedCumulants: ...
     @in_turn
     def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
         """Return the long-time cumulants of a current, per unit time.
@@ -55,6 +75,10 @@ class CumulantMethods(SolverBase):
         checked = check_currents(prepared.model, current) if own is None else own
         return solve_cumulants(prepared, checked, order, kind, began)
 
+    @overload
+    def drazin(self, X: State, *, return_error: Literal[False] = False) -> qutip.Qobj: ...
+    @overload
+    def drazin(self, X: State, *, return_error: Literal[True]) -> tuple[qutip.Qobj, FloatArray]: ...
     @in_turn
     def drazin(self, X: Any, *, return_error: bool = False) -> Any:
         r"""Apply the Drazin inverse of the Liouvillian, without forming it.
@@ -83,6 +107,14 @@ class CumulantMethods(SolverBase):
         """
         return drazin_of(self._prepared, X, return_error)
 
+    @overload
+    def covariance(
+        self, currents: Currents, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def covariance(
+        self, currents: Currents, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def covariance(self, currents: Any, *, return_error: bool = False) -> Any:
         r"""Return the matrix of second cumulants, :math:`\lim \mathrm{Cov}(N_i, N_j) / t`.
@@ -107,6 +139,14 @@ class CumulantMethods(SolverBase):
         """
         return with_error_if(solve_covariance(self._prepared, currents), return_error)
 
+    @overload
+    def joint_cumulant(
+        self, currents: Currents, orders: Sequence[int], *, return_error: Literal[False] = False
+    ) -> float: ...
+    @overload
+    def joint_cumulant(
+        self, currents: Currents, orders: Sequence[int], *, return_error: Literal[True]
+    ) -> tuple[float, float]: ...
     @in_turn
     def joint_cumulant(
         self, currents: Any, orders: Sequence[int], *, return_error: bool = False

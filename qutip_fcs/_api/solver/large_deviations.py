@@ -1,7 +1,9 @@
 """The large deviations of `FCSSolver`."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
+from qutip_fcs._inputs.current import CurrentLike
+from qutip_fcs._inputs.types import FloatArray, Reals
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._statistics.stationary import any_basis_deviations, large_deviations, rate_function
 
@@ -9,6 +11,14 @@ from .base import SolverBase, in_turn
 
 
 class LargeDeviationMethods(SolverBase):
+    @overload
+    def scgf(
+        self, current: CurrentLike, slist: Reals, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def scgf(
+        self, current: CurrentLike, slist: Reals, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def scgf(self, current: Any, slist: Any, *, return_error: bool = False) -> Any:
         r"""Return the scaled cumulant generating function.
@@ -39,6 +49,14 @@ class LargeDeviationMethods(SolverBase):
         estimate = self._of_one(methods.scgf, current, slist, "slist")
         return with_error_if(estimate, return_error)
 
+    @overload
+    def rate_function(
+        self, current: CurrentLike, jlist: Reals, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def rate_function(
+        self, current: CurrentLike, jlist: Reals, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def rate_function(self, current: Any, jlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the rate function :math:`I(j) = \sup_s [s j - \theta(s)]`.

@@ -1,16 +1,26 @@
 """`FCSSolver`: a model prepared once, for any number of statistics."""
 
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, overload
 
-from qutip_fcs._inputs.problem import unpack_problem
+from scipy.sparse.linalg import LinearOperator
+
+from qutip_fcs._inputs.types import (
+    Method,
+    Operators,
+    Options,
+    State,
+    System,
+)
 from qutip_fcs._models.general.reading import read_generator
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.rates import RateModel
 from qutip_fcs._models.system import read_model
+from qutip_fcs._results.types import Result
 from qutip_fcs._solving.preconditioner import Preconditioner
 from qutip_fcs._solving.prepared import Prepared
+from qutip_fcs._solving.problem import Problem, unpack_problem
 from qutip_fcs._solving.stored import Inputs
 from qutip_fcs._support import memory
 
@@ -21,17 +31,19 @@ from .large_deviations import LargeDeviationMethods
 from .spectra import SpectrumMethods
 
 
-class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDeviationMethods):
-    r"""A Lindblad model prepared for counting: its steady state and one factorisation.
+class FCSSolver(
+    CumulantMethods[Result], SpectrumMethods, CorrelationMethods, LargeDeviationMethods
+):
+    r"""A model prepared for counting: its steady state and one factorisation.
 
     Every order of every current then reuses them. The solver keeps its own copy of the model.
     Threads may share it, and take turns. It can be pickled; the copy prepares itself on first use.
 
     Parameters
     ----------
-    system : Qobj, matrix or Problem
-        The Hamiltonian, the Liouvillian, or a `Problem`. Matrices are NumPy or SciPy ones, and a
-        raw Liouvillian acts on column-stacked states, as in QuTiP.
+    system : Qobj, matrix, MESolver, HEOMSolver, piqs.Dicke or Problem
+        The Hamiltonian, the Liouvillian, one of QuTiP's own model objects, or a `Problem`. Matrices
+        are NumPy or SciPy ones, and a raw Liouvillian acts on column-stacked states, as in QuTiP.
     c_ops : list, optional
         The collapse operators, if `system` is a Hamiltonian.
     rhoss : Qobj or matrix, optional
@@ -67,15 +79,36 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
     [0.083333, 0.083333]
     """
 
+    @overload
+    def __init__(
+        self,
+        system: Problem[Result],
+        *,
+        rhoss: State | None = None,
+        rho0: State | None = None,
+        method: Method = "auto",
+        options: Options | None = None,
+    ) -> None: ...
+    @overload
+    def __init__(
+        self,
+        system: System,
+        c_ops: Operators | None = None,
+        *,
+        rhoss: State | None = None,
+        rho0: State | None = None,
+        method: Method = "auto",
+        options: Options | None = None,
+    ) -> None: ...
     def __init__(
         self,
         system: Any,
-        c_ops: Any = None,
+        c_ops: Operators | None = None,
         *,
-        rhoss: Any = None,
-        rho0: Any = None,
-        method: str = "auto",
-        options: Mapping[str, Any] | None = None,
+        rhoss: State | None = None,
+        rho0: State | None = None,
+        method: Method = "auto",
+        options: Options | None = None,
     ) -> None:
         began = time.perf_counter()
         system, c_ops, rhoss, current = unpack_problem(system, c_ops, rhoss)
@@ -91,11 +124,11 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
     @classmethod
     def from_rates(
         cls,
-        W: Any,
+        W: State,
         *,
-        rho0: Any = None,
-        method: str = "auto",
-        options: Mapping[str, Any] | None = None,
+        rho0: State | None = None,
+        method: Method = "auto",
+        options: Options | None = None,
     ) -> Self:
         r"""Prepare a classical rate equation, :math:`\dot p = W p`.
 
@@ -126,12 +159,12 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
     @classmethod
     def from_generator(
         cls,
-        A: Any,
-        trace: Any,
+        A: State,
+        trace: State,
         *,
-        rho0: Any = None,
-        method: str = "auto",
-        options: Mapping[str, Any] | None = None,
+        rho0: State | None = None,
+        method: Method = "auto",
+        options: Options | None = None,
     ) -> Self:
         r"""Prepare a master equation :math:`\dot x = A x` that is written in any basis.
 
@@ -172,7 +205,7 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
 
     @classmethod
     def _of_model(
-        cls, read: Callable[[], Model], rho0: Any, method: str, options: Mapping[str, Any] | None
+        cls, read: Callable[[], Model], rho0: Any, method: str, options: Options | None
     ) -> Self:
         began, solver = time.perf_counter(), cls.__new__(cls)
         with memory.explained():
@@ -188,7 +221,7 @@ class FCSSolver(CumulantMethods, SpectrumMethods, CorrelationMethods, LargeDevia
 
     @property
     @in_turn
-    def preconditioner(self) -> Any:
+    def preconditioner(self) -> LinearOperator:
         """The factorisation, as a SciPy ``LinearOperator``, for the `options` of a nearby model."""
         prepared, source = self._prepared, FCSSolver.__new__(FCSSolver)._adopt(self._inputs)
         inverse, layout = prepared.drazin.linear.inverse, prepared.generator.layout

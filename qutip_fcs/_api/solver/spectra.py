@@ -1,8 +1,10 @@
 """The spectra of `FCSSolver`."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
+from qutip_fcs._inputs.current import CurrentLike, Currents
 from qutip_fcs._inputs.options import real_list
+from qutip_fcs._inputs.types import ComplexArray, FloatArray, Reals
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._solving.requests import solve_cross_spectrum, solve_spectrum
 
@@ -10,6 +12,14 @@ from .base import SolverBase, in_turn
 
 
 class SpectrumMethods(SolverBase):
+    @overload
+    def spectrum(
+        self, current: CurrentLike, wlist: Reals, *, return_error: Literal[False] = False
+    ) -> FloatArray: ...
+    @overload
+    def spectrum(
+        self, current: CurrentLike, wlist: Reals, *, return_error: Literal[True]
+    ) -> tuple[FloatArray, FloatArray]: ...
     @in_turn
     def spectrum(self, current: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the noise spectrum of a current.
@@ -39,6 +49,14 @@ class SpectrumMethods(SolverBase):
         found = solve_spectrum(self._prepared, current, real_list(wlist, "wlist"))
         return with_error_if(found, return_error)
 
+    @overload
+    def cross_spectrum(
+        self, currents: Currents, wlist: Reals, *, return_error: Literal[False] = False
+    ) -> ComplexArray: ...
+    @overload
+    def cross_spectrum(
+        self, currents: Currents, wlist: Reals, *, return_error: Literal[True]
+    ) -> tuple[ComplexArray, FloatArray]: ...
     @in_turn
     def cross_spectrum(self, currents: Any, wlist: Any, *, return_error: bool = False) -> Any:
         r"""Return the spectra of several currents with each other.

@@ -23,7 +23,7 @@ def _refusal(evidence: Degenerate, generator: Generator) -> SteadyStateError:
         return several_steady_states(evidence, _REMEDY)
     remedy = (
         "A Liouvillian's rounded entries hide it; H and `c_ops`, as operators, resolve far more."
-        if generator.uncertainty
+        if generator.uncertainty and generator.is_ready_made
         else "Speed it up, or add a process that does."
     )
     return several_steady_states(

@@ -13,7 +13,7 @@ from qutip_fcs._inputs.coefficients import pulses
 from qutip_fcs._inputs.coefficients.varying import as_sparse, read_varying
 from qutip_fcs._inputs.current import Channel, Current, channels, is_jump
 from qutip_fcs._inputs.matrices import Entries, describe, read
-from qutip_fcs._inputs.problem import check_args
+from qutip_fcs._inputs.options import check_args
 from qutip_fcs._inputs.process import Process
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.generators import Generators
@@ -107,7 +107,7 @@ class DrivenModel(Model):
     def read_current(self, current: Current) -> list[Counted]:
         """Return the counting terms, each as a superoperator that may depend on time."""
         for process in (jump for jump in current.jumps if isinstance(jump, Process)):
-            self.counted(channels(Current(process)))
+            self.counted(channels(Current([process])))
         with core_settings(**EXACT):
             jumps = [self._read(jump, "current") for jump in current.jumps]
         self.operators += jumps

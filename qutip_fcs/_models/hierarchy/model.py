@@ -21,7 +21,6 @@ from qutip_fcs._models.liouvillian import trace_defect
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.sector import graphs
 from qutip_fcs._models.sector.layout import Layout
-from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import Caught, ModelError, collected_warnings
 
 from .baths import Bath, baths_of
@@ -144,10 +143,6 @@ class HierarchyModel(Model):
     def require(self, statistic: str) -> None:
         if statistic not in _SUPPORTED:
             raise _refusal(statistic)
-
-    def flatten(self, matrix: Any) -> Array:
-        """Only a preconditioner of the user's own asks for this."""
-        raise _refusal("preconditioner")
 
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         return self._reader.counted(channels)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, attainable
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, ROUNDED_INPUT, attainable
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import AccuracyWarning, warn
 
@@ -33,10 +33,7 @@ _REASONS = {
     "rates": "the rates are given in double precision, and their rounding limits it.",
     "solver": "refinement stopped gaining digits, as the model is too ill-conditioned.",
     "cancellation": "its terms cancel to more digits than double-double precision holds.",
-    "input": (
-        "it is sensitive to the rounding of the Liouvillian's entries, which H and `c_ops` avoid "
-        "if none of them is a superoperator."
-    ),
+    "input": ROUNDED_INPUT.replace("It", "it", 1),
     "admixture": "rounding mixes in the model's other steady states; restrict it to one sector.",
 }
 _ITERATIVE_SOLVER = 'refinement stopped gaining digits; try method="direct", or a lower order.'

@@ -200,7 +200,7 @@ def test_several_steady_states(method, as_liouvillian):
 def test_the_rounding_of_a_liouvillian_is_part_of_the_error():
     model = 1e11 * d.dag() * d, [d, 0.5 * d.dag()]
     current, t = Current.homodyne(d), [1.0, 2.0]
-    with pytest.warns(AccuracyWarning, match="rounding of the Liouvillian"):
+    with pytest.warns(AccuracyWarning, match="ready-made Liouvillian"):
         _, errors = FCSSolver(qutip.liouvillian(*model)).correlation(current, t, return_error=True)
     assert errors.min() > 1e-7
     true = closed_form(lambda t: 0.4 * mpmath.exp(-0.625 * t) * mpmath.cos(10**11 * t), t)

@@ -183,7 +183,7 @@ def test_the_fluctuation_theorem_against_a_strong_bias(as_liouvillian):
     net = [(c_ops[2], 1), (c_ops[3], -1)]
     if as_liouvillian:
         # Its entries have rounded away most of the rare rates, which only a warning can say.
-        with pytest.warns(AccuracyWarning, match="rounding of the Liouvillian"):
+        with pytest.warns(AccuracyWarning, match="ready-made Liouvillian"):
             found = solver.rate_function(net, -j, return_error=True)
     else:
         found = solver.rate_function(net, -j, return_error=True)

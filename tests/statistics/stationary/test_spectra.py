@@ -315,7 +315,7 @@ def test_the_rounding_of_a_liouvillian_is_part_of_the_error(route):
     turn, w = qutip.rand_unitary(3, seed=1), np.logspace(-12, -10, 3)
     H, jump, *c_ops = (turn * x * turn.dag() for x in (H, jump, *c_ops))
     H = (H + H.dag()) / 2
-    with pytest.warns(AccuracyWarning, match="rounding of the Liouvillian"):
+    with pytest.warns(AccuracyWarning, match="ready-made Liouvillian"):
         values, errors = FCSSolver(qutip.liouvillian(H, c_ops)).spectrum(jump, w, return_error=True)
     assert (abs(values - exact_spectra(H, c_ops, [jump], w)[0][0, 0]) <= 10 * errors).all()
     check(H, c_ops, jump, w)

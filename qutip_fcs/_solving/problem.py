@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, Generic, overload
 
+from qutip_fcs._inputs.current import NamedCurrents, OneCurrent, as_currents
+from qutip_fcs._inputs.matrices import describe
+from qutip_fcs._inputs.options import check_args, number
+from qutip_fcs._inputs.types import Operators, State, System
+from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._results.types import NamedCumulants, Result
 from qutip_fcs._support.errors import ModelError
 
-from .current import CurrentLike, as_currents
-from .matrices import describe
-from .options import number
-from .types import Name, Operators, State, System
 
-
-class Problem(Generic[Name]):
+class Problem(Generic[Result]):
     """A model together with the current to count. It can be pickled, if its parts can.
 
     Parameters
@@ -55,22 +56,22 @@ class Problem(Generic[Name]):
 
     @overload
     def __init__(
-        self: "Problem[Name]",
+        self: "Problem[Cumulants]",
         system: System,
         c_ops: Operators | None = None,
         *,
-        current: Mapping[Name, CurrentLike],
+        current: OneCurrent,
         rhoss: State | None = None,
         period: float | None = None,
         args: Mapping[str, Any] | None = None,
     ) -> None: ...
     @overload
     def __init__(
-        self: "Problem[None]",
+        self: "Problem[NamedCumulants]",
         system: System,
         c_ops: Operators | None = None,
         *,
-        current: CurrentLike,
+        current: NamedCurrents,
         rhoss: State | None = None,
         period: float | None = None,
         args: Mapping[str, Any] | None = None,
@@ -99,11 +100,6 @@ class Problem(Generic[Name]):
     def __repr__(self) -> str:
         period = "" if self.period is None else f", period={self.period:g}"
         return f"Problem({describe(self.system)}, current={as_currents(self.current)}{period})"
-
-
-def check_args(args: Any) -> None:
-    if args is not None and not isinstance(args, Mapping):
-        raise ModelError(f"`args` must be a dict, got {describe(args)}.")
 
 
 def check_alone(system: Any, c_ops: Any) -> None:
