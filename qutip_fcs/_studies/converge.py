@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from copy import copy
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
@@ -15,7 +14,6 @@ from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.types import Result
 from qutip_fcs._solving.hierarchy_checks import SAFETY
 from qutip_fcs._solving.problem import Problem
-from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import (
     ConvergenceError,
     FCSError,
@@ -26,7 +24,8 @@ from qutip_fcs._support.errors import (
 )
 
 from .continuation import Continuation, Request, checked_rtol, read_problem
-from .extrapolation import Cutoffs, Remainder, remainder
+from .extrapolation import Cutoffs
+from .series import Series
 from .sweep import checked_build, listed
 
 if TYPE_CHECKING:
@@ -37,68 +36,15 @@ Cutoff = TypeVar("Cutoff")
 # Each solve is this many times tighter than `rtol`, so that its error hides no trend, but no
 # tighter than double precision allows.
 _SOLVE_MARGIN, _TIGHTEST = 100, 1e-13
-# It keeps a cumulant that is exactly zero from being divided by.
-_TINY = 1e-300
 # The message of a failure lists this many of the last changes.
 _LISTED = 5
 # The mean of a bistable model settles on the dim state before the bright one fits. Cumulants up to
-# this order show that early, by changes that grow and are at least this share of their size.
-_WATCHED_ORDER, _NOTICEABLE = 3, 1e-3
+# this order show that early, by changes that grow.
+_WATCHED_ORDER = 3
 _BISTABLE = (
     "The third cumulant changes faster and faster with the cutoff, as when the bright state of a "
     "bistable model lies beyond it. The result may be that of the dim state alone."
 )
-
-
-class _Series:
-    """The cumulants of all the currents at each cutoff so far, side by side."""
-
-    def __init__(self, cutoffs: Cutoffs) -> None:
-        self._cutoffs = cutoffs
-        self._names: list[Any] = []
-        self._values: list[Array] = []
-        self._errors: list[Array] = []
-
-    def add(self, results: dict[Any, Cumulants]) -> None:
-        self._names = self._names or list(results)
-        if results.keys() != set(self._names):
-            raise ModelError(
-                f"`build` must give the same currents at every cutoff, got {self._names} and "
-                f"then {list(results)}."
-            )
-        ordered = self.in_order(results)
-        self._values.append(np.concatenate([result.values for result in ordered]))
-        errors = [result.stats.get("solve error", result.error) for result in ordered]
-        self._errors.append(np.concatenate(errors))
-
-    def in_order(self, results: dict[Any, Cumulants]) -> list[Cumulants]:
-        return [results[name] for name in self._names]
-
-    def remainder(self) -> Remainder:
-        return remainder(self._cutoffs, np.array(self._values), np.array(self._errors))
-
-    def runs_away(self, cutoffs: int) -> bool:
-        """Tell whether the changes grow, if there are cumulants at this many cutoffs."""
-        complete = len(self._values) == cutoffs
-        return complete and self.relative(self.remainder().growing) > _NOTICEABLE
-
-    def relative(self, error: Array) -> float:
-        return float((error / np.maximum(abs(self._values[-1]), _TINY)).max())
-
-    def last_step(self) -> Array:
-        return np.asarray(abs(self._values[-1] - self._values[-2]))
-
-    def last_change(self) -> float:
-        """Return the largest relative change that the solves' errors do not account for."""
-        return self.relative(np.maximum(self.last_step() - self._errors[-1] - self._errors[-2], 0))
-
-    def widened(self, results: dict[Any, Cumulants], error: Array, cutoff: Any) -> dict[Any, Any]:
-        """Return copies of the last results, with the truncation error added."""
-        copies = {name: copy(results[name]) for name in self._names}
-        for result in copies.values():
-            result.error, result.cutoff = result.error + error[: len(result)], cutoff
-            error = error[len(result) :]
-        return copies
 
 
 def _named(found: Any) -> dict[Any, Cumulants]:
@@ -256,7 +202,7 @@ def converge(
     request = Request(order, checked_kind(kind), method, inner)
     continuation, history = Continuation(request), []
     sizes: list[tuple[Any, int, int]] = []
-    series, watched = _Series(scale), _Series(scale)
+    series, watched = Series(scale), Series(scale)
     for step, cutoff in enumerate(cutoffs):
         # Warnings about cutoffs that are then left behind would only mislead.
         with collected_warnings() as caught:
@@ -280,7 +226,7 @@ def converge(
         if has_tiers and (is_last or scale.has_one_part):
             # What a hierarchy still lacks, no later cutoff will mend. Its warning is passed on.
             objections = objections if change > rtol else []
-        objections += [_BISTABLE] * watched.runs_away(step + 1)
+        objections += [_BISTABLE] * watched.diverges(step + 1)
         history.append(f"{change:.1e} at {cutoff}")
         at_the_end = is_last and change <= rtol and relative < 1
         if not objections and (at_the_end or (left.reliable and relative <= rtol)):
