@@ -9,7 +9,7 @@ import qutip
 
 from qutip_fcs._inputs.matrices import describe, read
 from qutip_fcs._inputs.options import checked_order, integer, one_of
-from qutip_fcs._inputs.types import Options, State
+from qutip_fcs._inputs.types import Integer, Options, State
 from qutip_fcs._results.circuit_events import CircuitEvents
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
@@ -104,7 +104,7 @@ def circuit_events(
     events: Literal["relaxation", "dephasing", "all"] = "relaxation",
     qubits: Sequence[int] | None = None,
     per_qubit: Literal[False] = False,
-    order: int = 2,
+    order: Integer = 2,
     options: Options | None = None,
 ) -> CircuitEvents: ...
 @overload
@@ -115,7 +115,7 @@ def circuit_events(
     events: Literal["relaxation", "dephasing", "all"] = "relaxation",
     qubits: Sequence[int] | None = None,
     per_qubit: Literal[True],
-    order: int = 2,
+    order: Integer = 2,
     options: Options | None = None,
 ) -> dict[int, CircuitEvents]: ...
 def circuit_events(
@@ -125,7 +125,7 @@ def circuit_events(
     events: str = "relaxation",
     qubits: Sequence[int] | None = None,
     per_qubit: bool = False,
-    order: int = 2,
+    order: Integer = 2,
     options: Options | None = None,
 ) -> Any:
     """Count the relaxation or dephasing events while a qutip-qip processor runs its circuit.

@@ -15,7 +15,7 @@ from qutip_fcs._inputs.options import (
     number,
     real_list,
 )
-from qutip_fcs._inputs.types import Operators, Options, Reals, State, System
+from qutip_fcs._inputs.types import Integer, Operators, Options, Reals, State, System
 from qutip_fcs._models.driven.dynamics import DrivenDynamics
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.distribution import Distribution
@@ -93,7 +93,7 @@ def transient_cumulants(
     c_ops: Operators | None = None,
     *,
     current: CurrentLike | None = None,
-    order: int = 2,
+    order: Integer = 2,
     args: Mapping[str, Any] | None = None,
     options: Options | None = None,
 ) -> TransientCumulants:
@@ -194,7 +194,7 @@ def floquet_cumulants(
     c_ops: Operators | None = None,
     *,
     current: CurrentLike | None = None,
-    order: int = 2,
+    order: Integer = 2,
     args: Mapping[str, Any] | None = None,
     options: Options | None = None,
 ) -> Cumulants:

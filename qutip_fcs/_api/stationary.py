@@ -10,6 +10,7 @@ from qutip_fcs._inputs.current import NamedCurrents, OneCurrent
 from qutip_fcs._inputs.options import checked_kind, checked_order, real_list
 from qutip_fcs._inputs.types import (
     FloatArray,
+    Integer,
     Kind,
     Method,
     Operators,
@@ -46,7 +47,7 @@ _LOST = 1e-6
 def cumulants(
     system: Problem[Result],
     *,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
     rho0: State | None = None,
@@ -59,7 +60,7 @@ def cumulants(
     c_ops: Operators | None = None,
     *,
     current: OneCurrent,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
     rho0: State | None = None,
@@ -72,7 +73,7 @@ def cumulants(
     c_ops: Operators | None = None,
     *,
     current: NamedCurrents,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
     rho0: State | None = None,
@@ -84,7 +85,7 @@ def cumulants(
     c_ops: Any = None,
     *,
     current: Any = None,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     rhoss: State | None = None,
     rho0: State | None = None,

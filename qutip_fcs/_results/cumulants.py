@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import qutip
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from qutip_fcs._inputs.types import Integer
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
@@ -103,6 +104,10 @@ class Cumulants(NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[float]:
         return iter(self.tolist())
 
+    @overload
+    def __getitem__(self, index: Integer) -> float: ...
+    @overload
+    def __getitem__(self, index: slice | list[int] | Array) -> Array: ...
     def __getitem__(self, index: Any) -> Any:
         return self.values[index]
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 from qutip_fcs._inputs.matrices import describe, is_matrix
 from qutip_fcs._inputs.options import checked_kind, checked_order, integer
-from qutip_fcs._inputs.types import FloatArray, Kind, Method, Operator, Operators, Options
+from qutip_fcs._inputs.types import FloatArray, Integer, Kind, Method, Operator, Operators, Options
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.sweep import Point, Sweep
 from qutip_fcs._results.types import NamedArrays, NamedCumulants
@@ -100,7 +100,7 @@ def sweep(
     build: Callable[[Any], Problem[Cumulants]],
     values: Iterable[Any],
     *,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     e_ops: Mapping[Any, Operator] | Operators | None = None,
     method: Method = "auto",
@@ -116,7 +116,7 @@ def sweep(
     build: Callable[[Any], Problem[NamedCumulants]],
     values: Iterable[Any],
     *,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     e_ops: Mapping[Any, Operator] | Operators | None = None,
     method: Method = "auto",
@@ -131,7 +131,7 @@ def sweep(
     build: Callable[[Any], Problem[Any]],
     values: Iterable[Any],
     *,
-    order: int = 2,
+    order: Integer = 2,
     kind: Kind = "ordinary",
     e_ops: Mapping[Any, Operator] | Operators | None = None,
     method: Method = "auto",

@@ -21,6 +21,8 @@ def is_floats(value: object) -> bool:
 
 def test_one_current_or_a_dict() -> None:
     assert isinstance(assert_type(fcs.cumulants(H, c_ops, current=c_ops[0]).fano, float), float)
+    result = fcs.cumulants(H, c_ops, current=c_ops[0], order=np.int64(3))
+    assert isinstance(assert_type(result[2], float), float)
     both = {"out": c_ops[0], "in": [(c_ops[1], -1)]}
     single, named = fcs.Problem(H, c_ops, current=c_ops[0]), fcs.Problem(H, c_ops, current=both)
     results = [

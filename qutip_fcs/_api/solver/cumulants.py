@@ -4,12 +4,15 @@ import time
 from collections.abc import Sequence
 from typing import Any, Generic, Literal, overload
 
+import numpy as np
 import qutip
+from numpy.typing import NDArray
 
 from qutip_fcs._inputs.current import Currents, NamedCurrents, OneCurrent
 from qutip_fcs._inputs.options import checked_kind, checked_order
 from qutip_fcs._inputs.types import (
     FloatArray,
+    Integer,
     Kind,
     State,
 )
@@ -36,17 +39,17 @@ class CumulantMethods(SolverBase, Generic[Result]):
         return steady_state(self._prepared)
 
     @overload
-    def cumulants(self, *, order: int = 2, kind: Kind = "ordinary") -> Result: ...
+    def cumulants(self, *, order: Integer = 2, kind: Kind = "ordinary") -> Result: ...
     @overload
     def cumulants(
-        self, current: OneCurrent, order: int = 2, kind: Kind = "ordinary"
+        self, current: OneCurrent, order: Integer = 2, kind: Kind = "ordinary"
     ) -> Cumulants: ...
     @overload
     def cumulants(
-        self, current: NamedCurrents, order: int = 2, kind: Kind = "ordinary"
+        self, current: NamedCurrents, order: Integer = 2, kind: Kind = "ordinary"
     ) -> NamedCumulants: ...
     @in_turn
-    def cumulants(self, current: Any = None, order: int = 2, kind: str = "ordinary") -> Any:
+    def cumulants(self, current: Any = None, order: Integer = 2, kind: str = "ordinary") -> Any:
         """Return the long-time cumulants of a current, per unit time.
 
         Parameters
@@ -141,15 +144,27 @@ class CumulantMethods(SolverBase, Generic[Result]):
 
     @overload
     def joint_cumulant(
-        self, currents: Currents, orders: Sequence[int], *, return_error: Literal[False] = False
+        self,
+        currents: Currents,
+        orders: Sequence[Integer] | NDArray[np.integer[Any]],
+        *,
+        return_error: Literal[False] = False,
     ) -> float: ...
     @overload
     def joint_cumulant(
-        self, currents: Currents, orders: Sequence[int], *, return_error: Literal[True]
+        self,
+        currents: Currents,
+        orders: Sequence[Integer] | NDArray[np.integer[Any]],
+        *,
+        return_error: Literal[True],
     ) -> tuple[float, float]: ...
     @in_turn
     def joint_cumulant(
-        self, currents: Any, orders: Sequence[int], *, return_error: bool = False
+        self,
+        currents: Any,
+        orders: Sequence[Integer] | NDArray[np.integer[Any]],
+        *,
+        return_error: bool = False,
     ) -> Any:
         r"""Return one mixed cumulant, :math:`\partial_1^{n_1} \partial_2^{n_2} \dots \theta(0)`.
 
