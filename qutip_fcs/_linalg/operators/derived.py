@@ -65,7 +65,7 @@ class Combination(Sum, Generator):
         self._base, self.rate, self.depth = base, base.rate, base.depth
         super().__init__(base.size, [rescaled_term(f, part, scaling) for f, part in terms if f])
         self.populations, self.singles, self.entries = base.populations, base.singles, base.entries
-        self.magnitudes, self._scaling = base.magnitudes, scaling
+        self.magnitudes, self.has_blocks, self._scaling = base.magnitudes, base.has_blocks, scaling
 
     def block_form(self) -> BlockForm:
         return _BlockFormWithoutJumps(self._base, self._scaling)

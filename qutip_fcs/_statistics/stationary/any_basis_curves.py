@@ -8,7 +8,6 @@ the effect of their rounding is measured by reruns.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -92,12 +91,7 @@ def _measured(
 
     def run(seed: int | None) -> Estimated:
         detectors = [[_bounding(c, growth, seed) for c in group] for group in groups]
-        # These sizes need no iterative back end, and the automatic choice may ask for a block form.
-        settings, drazin.settings = drazin.settings, replace(drazin.settings, method="direct")
-        try:
-            return statistic(drazin, *detectors)
-        finally:
-            drazin.settings = settings
+        return statistic(drazin, *detectors)
 
     with collected_warnings() as caught:
         values, errors = run(None)

@@ -1,7 +1,8 @@
 """θ(s) and the rate function of a generator in any basis, from dense eigenvalues."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,22 +10,24 @@ from qutip_fcs._linalg.operators.any_basis import AnyBasis
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.tilted.dense_eigenvalue import DenseLeading
 from qutip_fcs._statistics.counters import Counter
-from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, SAMPLES, Estimated
-from qutip_fcs._support.arrays import EPS, Array
-from qutip_fcs._support.errors import ModelError
+from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, SAMPLES
+from qutip_fcs._support.arrays import EPS
 
-from .rate_function import _rate
-from .theta import RANGE_LIMITS, Point, Theta
+from . import large_deviations
+from .rate_function import rate_function as usual_rate_function
+from .theta import Point, Theta
 
 
-class _DenseTheta(Theta):
-    def __init__(self, drazin: Drazin, counters: Sequence[Counter]) -> None:
+class DenseTheta(Theta):
+    """θ(s) as the rightmost of all eigenvalues, which needs no positivity."""
+
+    def __init__(self, drazin: Drazin, counters: Sequence[Counter], rtol: float) -> None:
         drazin.require_unique("large deviations")
         # A dense method has no cheaper way to fewer digits.
-        super().__init__(drazin, counters, EPS)
+        super().__init__(drazin, counters, min(rtol, EPS))
         self.states = drazin.generator.size
 
-    def _eigenvalue(self, s: float) -> Point:
+    def eigenvalue(self, s: float) -> Point:
         assert isinstance(self._generator, AnyBasis)
         gains = self._gains(s)
         terms = self._tilted(gains)
@@ -48,38 +51,5 @@ class _DenseTheta(Theta):
         )
 
 
-def _on_grid(
-    theta: Theta,
-    at: Callable[[float], tuple[float, float, float]],
-    points: Array,
-    function: str,
-    variable: str,
-) -> Estimated:
-    """`at` returns a value, its error and its size. The two names are for messages."""
-    rows = []
-    for point in points.tolist():
-        try:
-            rows.append(at(point))
-        except OverflowError:
-            raise ModelError(
-                f"`{variable}list` must keep {RANGE_LIMITS}, got {variable} = {point:g}."
-            ) from None
-    values, errors, sizes = np.reshape(rows, (-1, 3)).T.copy()
-    theta.warn(function + "({})", points, errors, sizes)
-    return Estimated(values, errors)
-
-
-def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:
-    theta = _DenseTheta(drazin, counters)
-
-    def at(s: float) -> tuple[float, float, float]:
-        point = theta(s)
-        is_zero = max(abs(point.value), point.error) <= point.negligible
-        return point.value, point.error, math.inf if is_zero else abs(point.value)
-
-    return _on_grid(theta, at, slist, "θ", "s")
-
-
-def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Estimated:
-    theta = _DenseTheta(drazin, counters)
-    return _on_grid(theta, lambda j: _rate(theta, j, drazin.settings.rtol), jlist, "I", "j")
+scgf = partial(large_deviations.scgf, theta_type=DenseTheta)
+rate_function = partial(usual_rate_function, theta_type=DenseTheta)

@@ -16,8 +16,10 @@ from .theta import RANGE_LIMITS, Theta
 _TOLERANCE_SHARE = 0.1
 
 
-def scgf(drazin: Drazin, counters: Sequence[Counter], slist: Array) -> Estimated:
-    theta, points = Theta(drazin, counters, _TOLERANCE_SHARE * drazin.settings.rtol), {}
+def scgf(
+    drazin: Drazin, counters: Sequence[Counter], slist: Array, theta_type: type[Theta] = Theta
+) -> Estimated:
+    theta, points = theta_type(drazin, counters, _TOLERANCE_SHARE * drazin.settings.rtol), {}
     for s in sorted(slist.tolist(), key=abs):
         try:
             points[s] = theta(s)

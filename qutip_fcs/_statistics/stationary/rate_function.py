@@ -47,9 +47,11 @@ def _rate(theta: Theta, j: float, rtol: float) -> Rate:
     return max((_one_sided(theta, j, sign, rtol) for sign in (1.0, -1.0)), key=lambda r: sum(r[:2]))
 
 
-def rate_function(drazin: Drazin, counters: Sequence[Counter], jlist: Array) -> Estimated:
+def rate_function(
+    drazin: Drazin, counters: Sequence[Counter], jlist: Array, theta_type: type[Theta] = Theta
+) -> Estimated:
     rtol = drazin.settings.rtol
-    theta, rates = Theta(drazin, counters, _THETA_SHARE * rtol), {}
+    theta, rates = theta_type(drazin, counters, _THETA_SHARE * rtol), {}
     for j in sorted(jlist.tolist(), key=lambda j: abs(j - theta.points[0.0].slope)):
         try:
             rates[j] = _rate(theta, j, rtol)

@@ -191,7 +191,8 @@ class Theta:
                 samples[seed] += size * result.pair.expectation(scaled)
         return math.hypot(*samples) / math.sqrt(len(samples))
 
-    def _eigenvalue(self, s: float) -> Point:
+    def eigenvalue(self, s: float) -> Point:
+        """Solve the eigenproblem at one field. A subclass may do so by another method."""
         gains = self._gains(s)
         terms = self._tilted(gains)
         result = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
@@ -261,7 +262,7 @@ class Theta:
                 break
             if limit := self._limit(last, field):
                 return limit
-        point = self._eigenvalue(s)
+        point = self.eigenvalue(s)
         return series if series and series.error < point.error else point
 
     def __call__(self, s: float) -> Point:
