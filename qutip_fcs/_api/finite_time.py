@@ -82,7 +82,7 @@ def _from_state(
     if is_periodic(H) and not pulses.defined_between(model.operators, *model.span):
         raise ModelError(_ONE_PERIOD)
     start = read_initial_state(model, rho0)
-    with integrating(model, counted, start, options) as dynamics:
+    with integrating(model, counted, start, options, on_sector=False) as dynamics:
         yield dynamics, dynamics.flatten(start)
 
 
@@ -226,13 +226,13 @@ def floquet_cumulants(
     0.333
     """
     began, order, integration = time.perf_counter(), checked_order(order), Integration.of(options)
-    own = H.period if isinstance(H, Problem) else None
+    own, rho0 = (H.period, H.rho0) if isinstance(H, Problem) else (None, None)
     period = number(own if T is None else T, "T")
     if own not in (None, period):
         raise ModelError(f"`T` must be left out, or be the Problem's `period`, {own}, got {T}.")
     system, c_ops, current, args = _unpacked(H, c_ops, current, args)
     model, counted = read_periodic(system, c_ops, _single(current), args, period)
     result: Cumulants = periodic_cumulants(
-        model, counted, order, "ordinary", integration, began, "T"
+        model, counted, order, "ordinary", integration, began, rho0, "T"
     )
     return result

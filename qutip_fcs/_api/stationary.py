@@ -115,7 +115,8 @@ def cumulants(
         Factorial cumulants are the derivatives of :math:`\theta(\ln(1 + z))`. They suit counts
         that have no unit.
     rhoss, rho0, method, options
-        As in `FCSSolver`. A periodic `Problem` takes only the `options` of `floquet_cumulants`.
+        As in `FCSSolver`. A periodic `Problem` takes `rho0`, and the `options` of
+        `floquet_cumulants`.
 
     Returns
     -------
@@ -145,15 +146,13 @@ def cumulants(
     if is_periodic(system):
         check_alone(system, c_ops)
         refuse_back_end(method)
-        if rhoss is not None or rho0 is not None:
-            raise ModelError(
-                "`rhoss` and `rho0` must be left out for a periodic Problem. To count from a given "
-                "state, use `transient_cumulants`."
-            )
+        if rhoss is not None:
+            raise ModelError("`rhoss` must be left out with a `period`: the state is not steady.")
+        rho0 = system.rho0 if rho0 is None else rho0
         integration = Integration.of(options)
         model, checked = read_periodic_problem(system, current)
-        return periodic_cumulants(model, checked, order, kind, integration, began)
-    system, c_ops, rhoss, own = unpack_problem(system, c_ops, rhoss)
+        return periodic_cumulants(model, checked, order, kind, integration, began, rho0)
+    system, c_ops, rhoss, rho0, own = unpack_problem(system, c_ops, rhoss, rho0)
     with memory.explained():
         prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)
         checked = check_currents(prepared.model, own if current is None else current)

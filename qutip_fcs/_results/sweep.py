@@ -13,7 +13,7 @@ from qutip_fcs._support.optional import optional_import
 
 from .sweep_dataset import dataset
 from .sweep_map import plot_maps
-from .sweep_plot import plot_curves
+from .sweep_plot import plot_curves, plot_grid_curves
 from .sweep_values import Columns, grid_axes, inferred_axes, parameters
 from .types import Table
 
@@ -264,10 +264,7 @@ class Sweep(Generic[Table]):
             grid = grid_axes(list(self.values), sizes)
             cumulants, errors = _named(self.reshaped()), _named(self.reshaped("errors"))
             return plot_maps(grid, cumulants, errors, self._symbol, axes)
-        points = np.arange(len(self))
         if isinstance(x, str) and x in sizes:
-            # A curve joins consecutive points, so `x` must be the axis that changes fastest.
-            points = np.moveaxis(points.reshape(*sizes.values()), list(sizes).index(x), -1).ravel()
-        currents = {name: array[points] for name, array in _named(self.cumulants).items()}
-        columns = parameters([self.values[k] for k in points])
-        return plot_curves(columns, x, currents, self._symbol, axes)
+            grid = grid_axes(list(self.values), sizes)
+            return plot_grid_curves(grid, x, _named(self.reshaped()), self._symbol, axes)
+        return plot_curves(self._parameters(), x, _named(self.cumulants), self._symbol, axes)

@@ -9,13 +9,9 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.optional import optional_import
 
-from .plotting import panels
-from .sweep_values import Columns, coordinate, labels
+from .plotting import best_scale, panels
+from .sweep_values import Columns, coordinate, short_labels
 
-# An axis gets a logarithmic scale if that makes its narrowest cell this many times wider. The
-# symmetric one, for an axis with zero or negative values, is harder to read and must gain more.
-# Both were chosen by trial: a decade in even ratios passes, a locally refined axis does not.
-_LOG_GAIN, _SYMLOG_GAIN = 3.0, 30.0
 # With more than two axes there is a row of maps for each slice. More would not be readable.
 _MOST_SLICES = 12
 # More labels than this would overlap on an axis that is not numeric.
@@ -38,40 +34,19 @@ class _Cells(NamedTuple):
     names: list[str] | None
 
 
-def _best_scale(points: Array) -> Any:
-    """Return the scale on which these ascending points are most evenly spread."""
-    scales = optional_import("matplotlib.scale", "`plot`")
-    linear = scales.LinearScale(None)
-    if points[0] > 0:
-        other, gain = scales.LogScale(None), _LOG_GAIN
-    else:
-        smallest = abs(points[points != 0]).min()
-        other, gain = scales.SymmetricalLogScale(None, linthresh=smallest), _SYMLOG_GAIN
-
-    def narrowest(scale: Any) -> float:
-        positions = scale.get_transform().transform(points)
-        return float(np.diff(positions).min() / np.ptp(positions))
-
-    return other if narrowest(other) > gain * narrowest(linear) else linear
-
-
 def _cells(values: list[Any]) -> _Cells:
     """Give each distinct number a cell that ends halfway to the next; others get equal cells."""
     points, indices = np.unique(coordinate(values), return_index=True)
     if points.dtype.kind not in "iuf" or len(points) == 1 or not np.isfinite(points).all():
         count = len(values)
-        return _Cells(np.arange(count), np.arange(count + 1) - 0.5, "linear", _short(values))
+        return _Cells(np.arange(count), np.arange(count + 1) - 0.5, "linear", short_labels(values))
     points = points.astype(float)
-    scale = _best_scale(points)
+    scale = best_scale(points)
     centres = scale.get_transform().transform(points)
     # Mirrored at both ends, so that the outer cells are centred on their points.
     centres = np.pad(centres, 1, "reflect", reflect_type="odd")
     edges = scale.get_transform().inverted().transform((centres[1:] + centres[:-1]) / 2)
     return _Cells(indices, edges, scale, None)
-
-
-def _short(values: list[Any]) -> list[str]:
-    return labels([f"{value:g}" if isinstance(value, float) else value for value in values])
 
 
 def _draw(panel: Any, x: _Cells, y: _Cells, values: Array, errors: Array, label: str) -> None:
@@ -122,6 +97,6 @@ def plot_maps(
         label = f"${symbol}_{{{n + 1}}}$"
         _draw(panel, *cells, cumulants[current][index], errors[current][index], label)
         title = [] if current is None else [str(current)]
-        title += [f"{name} = {_short(grid[name])[k]}" for name, k in fixed.items()]
+        title += [f"{name} = {short_labels(grid[name])[k]}" for name, k in fixed.items()]
         panel.set(xlabel=x, ylabel=y, title=", ".join(title))
     return figure, axes

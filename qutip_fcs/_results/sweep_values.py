@@ -68,3 +68,7 @@ def coordinate(values: Sequence[Any]) -> Array:
     whole = all(isinstance(value, Integral | np.bool_) for value in values)
     array = np.array(values, None if whole else float)
     return np.array(labels(values)) if array.dtype == object else array
+
+
+def short_labels(values: list[Any]) -> list[str]:
+    return labels([f"{value:g}" if isinstance(value, float) else value for value in values])

@@ -136,14 +136,19 @@ def read_initial_state(model: DrivenModel, rho0: Any) -> Any:
 
 @contextmanager
 def integrating(
-    model: DrivenModel, counted: Sequence[Counted], start: Any, options: Mapping[str, Any]
+    model: DrivenModel,
+    counted: Sequence[Counted],
+    start: Any,
+    options: Mapping[str, Any],
+    *,
+    on_sector: bool,
 ) -> Iterator[DrivenDynamics]:
     """Give the dynamics of one current from the state `start`, and the context to run it in."""
     with memory.explained(), core_settings(auto_tidyup=False):
         # An ensemble's full space is mostly the coherences between its blocks, which never arise.
         dynamics = (
             SectorDynamics(model, counted, start, options)
-            if isinstance(model, DrivenDicke)
+            if on_sector or isinstance(model, DrivenDicke)
             else FullSpaceDynamics(model, counted, options)
         )
         # Each step turns from NumPy's pool of threads to SciPy's, and they fight over the cores.
@@ -168,19 +173,22 @@ def periodic_cumulants(
     kind: str,
     integration: Integration,
     began: float,
+    rho0: Any = None,
     name: str = "period",
 ) -> Any:
     """Return the `Cumulants` of a model that repeats after its span, or a dict of them.
 
-    `name` is the argument that gave the period, and `began` is when the run time starts.
+    Only what `rho0` can reach is kept, if it is given. `name` is the argument that gave the period,
+    and `began` is when the run time starts.
     """
     if isinstance(checked, dict):
         return {
-            key: periodic_cumulants(model, one, order, kind, integration, began, name)
+            key: periodic_cumulants(model, one, order, kind, integration, began, rho0, name)
             for key, one in checked.items()
         }
     rtol, progress, options = integration
-    with integrating(model, checked, None, options) as dynamics:
+    start = None if rho0 is None else read_initial_state(model, rho0)
+    with integrating(model, checked, start, options, on_sector=start is not None) as dynamics:
         dynamics.check_period(name)
         found = floquet.floquet_cumulants(dynamics, model.span[1], order, kind, rtol, progress)
     stats = {"method": "floquet", "factorizations": 0, "factorization time": 0.0, **found.stats}

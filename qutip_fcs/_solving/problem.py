@@ -25,6 +25,8 @@ class Problem(Generic[Result]):
         What to count, as in `cumulants`.
     rhoss : Qobj or matrix, optional
         The steady state, if it is known.
+    rho0 : Qobj or matrix, optional
+        The initial state, which selects among several steady or periodic states.
     period : float, optional
         The period of a driven model, whose operators may take any form that `qutip.mesolve` does.
         `cumulants`, `sweep` and `converge` then give the cumulants of `floquet_cumulants`.
@@ -33,7 +35,7 @@ class Problem(Generic[Result]):
 
     Attributes
     ----------
-    system, c_ops, current, rhoss, period, args
+    system, c_ops, current, rhoss, rho0, period, args
         The arguments, as they were given.
 
     Examples
@@ -51,6 +53,7 @@ class Problem(Generic[Result]):
     """
 
     # Problems that were pickled before these existed take them from here.
+    rho0: Any = None
     period: float | None = None
     args: Mapping[str, Any] | None = None
 
@@ -62,6 +65,7 @@ class Problem(Generic[Result]):
         *,
         current: OneCurrent,
         rhoss: State | None = None,
+        rho0: State | None = None,
         period: float | None = None,
         args: Mapping[str, Any] | None = None,
     ) -> None: ...
@@ -73,6 +77,7 @@ class Problem(Generic[Result]):
         *,
         current: NamedCurrents,
         rhoss: State | None = None,
+        rho0: State | None = None,
         period: float | None = None,
         args: Mapping[str, Any] | None = None,
     ) -> None: ...
@@ -83,6 +88,7 @@ class Problem(Generic[Result]):
         *,
         current: Any,
         rhoss: Any = None,
+        rho0: Any = None,
         period: float | None = None,
         args: Mapping[str, Any] | None = None,
     ) -> None:
@@ -95,7 +101,7 @@ class Problem(Generic[Result]):
                     "`rhoss` must be left out with a `period`: the state is not steady."
                 )
         self.system, self.c_ops, self.current, self.rhoss = system, c_ops, current, rhoss
-        self.period, self.args = period, args
+        self.rho0, self.period, self.args = rho0, period, args
 
     def __repr__(self) -> str:
         period = "" if self.period is None else f", period={self.period:g}"
@@ -111,10 +117,10 @@ def is_periodic(system: Any) -> bool:
     return isinstance(system, Problem) and system.period is not None
 
 
-def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the system, the collapse operators, the steady state and a `Problem`'s current."""
+def unpack_problem(system: Any, c_ops: Any, rhoss: Any, rho0: Any) -> tuple[Any, ...]:
+    """Return the same four, completed from a `Problem`, and then its current."""
     if not isinstance(system, Problem):
-        return system, c_ops, rhoss, None
+        return system, c_ops, rhoss, rho0, None
     check_alone(system, c_ops)
     if system.period is not None:
         raise ModelError(
@@ -122,4 +128,5 @@ def unpack_problem(system: Any, c_ops: Any, rhoss: Any) -> tuple[Any, Any, Any, 
             "steady state. `cumulants`, `sweep`, `converge` and the finite-time calls take it, and "
             "`cumulants(problem).rhoss` is its state at the start of a period."
         )
-    return system.system, system.c_ops, system.rhoss if rhoss is None else rhoss, system.current
+    states = system.rhoss if rhoss is None else rhoss, system.rho0 if rho0 is None else rho0
+    return system.system, system.c_ops, *states, system.current

@@ -184,7 +184,7 @@ def truncation(
     ['5e-07', '3e-12']
     """
     threshold = number(threshold, "threshold")
-    system, c_ops, rhoss, _ = unpack_problem(system, c_ops, rhoss)
+    system, c_ops, rhoss, rho0, _ = unpack_problem(system, c_ops, rhoss, None)
     model = read_model(system, c_ops)
     occupations = _occupations(model)
     factors = occupations.shape[1]
@@ -199,7 +199,7 @@ def truncation(
     elif not isinstance(modes, Sequence | np.ndarray):
         raise ModelError(f"`modes` must be a list of tensor factors, such as [0], got {modes!r}.")
     modes = [integer(mode, "modes", 0, factors - 1) for mode in modes]
-    state = FCSSolver(system, c_ops).rhoss if rhoss is None else rhoss
+    state = FCSSolver(system, c_ops, rho0=rho0).rhoss if rhoss is None else rhoss
     diagonal = model.read_matrix(state, "rhoss").diagonal().real
     reports = []
     for mode in modes:

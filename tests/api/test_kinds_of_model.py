@@ -92,6 +92,18 @@ def test_a_periodic_ensemble_is_so_many_atoms():
     assert qutip.expect(piqs.jspin(3, "z"), found.rhoss) == pytest.approx(-1, rel=1e-5)
 
 
+def test_rho0_selects_among_periodic_states():
+    """A second qubit, which nothing moves, decides whether the first is driven."""
+    lower, driven = d & qutip.qeye(2), d & N
+    H = [3 * lower.dag() * lower, *circular(driven, 0 * driven)[1:]]
+    problem = Problem(
+        H, [2 * lower], current=2 * lower, rho0=qutip.basis([2, 2], [0, 1]), **PERIODIC
+    )
+    assert fcs.cumulants(problem, options=QUICK).values == pytest.approx(ATOM[:2], rel=1e-6)
+    with pytest.raises(fcs.SteadyStateError, match="rho0"):
+        fcs.cumulants(problem, rho0=qutip.qeye([2, 2]))
+
+
 def test_currents_add_up():
     both = [Current(OUT, efficiency=1.0), (Current([(IN, 2.0)]), -0.5)]
     assert Current(both).weights.tolist() == [1, -1]
@@ -136,7 +148,7 @@ def from_empty(H, **keywords):
         (lambda: fcs.FCSSolver(DRIVEN), "no steady state"),
         (lambda: fcs.steadystate(DRIVEN), "no steady state"),
         (lambda: fcs.cumulants(DRIVEN, method="ilu"), 'must be "auto"'),
-        (lambda: fcs.cumulants(DRIVEN, rho0=EMPTY), "`rho0` must be left out"),
+        (lambda: fcs.cumulants(DRIVEN, rhoss=EMPTY), "`rhoss` must be left out"),
         (lambda: fcs.cumulants(DRIVEN, [d]), "`c_ops` must be left out"),
         (lambda: fcs.cumulants(DRIVEN, current=Current.homodyne(d), kind="factorial"), "homodyne"),
         (lambda: fcs.cumulants(DRIVEN, current=Current.heat("hot")), "HEOMSolver"),

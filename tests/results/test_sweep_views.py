@@ -118,17 +118,23 @@ def test_too_many_slices_are_refused():
 
 
 def test_curves():
-    def curve(values, *x):
+    def panel(values, *x):
         result = quiet(lambda p: with_mean(p["a"] + p.get("b", 0)), values, order=1)
-        return result.plot(*x, axes=Figure().subplots())[1][0].lines[0].get_ydata()
+        return result.plot(*x, axes=Figure().subplots())[1][0]
 
-    points = fcs.grid(a=[10, 20], b=[1, 2, 3])
-    along_b = pytest.approx([11, 12, 13, np.nan, 21, 22, 23], nan_ok=True)
-    assert curve(points, "b") == along_b
-    assert curve(list(points)) == along_b
-    along_a = [11, 21, np.nan, 12, 22, np.nan, 13, 23]
-    assert curve(points, "a") == pytest.approx(along_a, nan_ok=True)
-    assert curve(fcs.grid(a=[1, 2])) == pytest.approx([1, 2])
+    def curves(*arguments):
+        return np.array([line.get_ydata() for line in panel(*arguments).lines])
+
+    points = fcs.grid(a=[10, 20], b=[1, 3, 2])
+    assert curves(points, "b") == pytest.approx(np.array([[11, 12, 13], [21, 22, 23]]))
+    assert curves(points, "a") == pytest.approx(np.array([[11, 21], [13, 23], [12, 22]]))
+    joined = pytest.approx([11, 12, 13, np.nan, 21, 22, 23], nan_ok=True)
+    assert curves(list(fcs.grid(a=[10, 20], b=[1, 2, 3])))[0] == joined
+    assert curves(fcs.grid(a=[1, 2]))[0] == pytest.approx([1, 2])
+    drawn = panel(fcs.grid(a=[1, 10, 100, 1000], b=[1, 2]), "a")
+    assert [text.get_text() for text in drawn.get_legend().get_texts()] == ["b = 1", "b = 2"]
+    assert len({tuple(line.get_color()) for line in drawn.lines}) == 2
+    assert drawn.get_xscale() == "log"
 
 
 def stored(result, folder):

@@ -71,6 +71,13 @@ def test_a_periodic_sweep_resumes_and_knows_its_drive(tmp_path):
         fcs.sweep(partial(turnstile, width=0.999), [1.0, 2.0], **keywords)
 
 
+def test_an_edge_that_moves_between_two_samples_is_noticed(tmp_path):
+    keywords = QUIET | {"checkpoint": tmp_path / "pump.fcs"}
+    fcs.sweep(partial(turnstile, width=0.00101), [1.0], **keywords)
+    with pytest.raises(ModelError, match="other cumulants"):
+        fcs.sweep(partial(turnstile, width=0.00102), [1.0], **keywords)
+
+
 def test_a_sweep_passes_on_the_options_of_an_integrator():
     options = {"rtol": 1e-5, "method": "vern9"}
     found = fcs.sweep(turnstile, [1.0], **QUIET | {"options": options})

@@ -111,7 +111,7 @@ class FCSSolver(
         options: Options | None = None,
     ) -> None:
         began = time.perf_counter()
-        system, c_ops, rhoss, current = unpack_problem(system, c_ops, rhoss)
+        system, c_ops, rhoss, rho0, current = unpack_problem(system, c_ops, rhoss, rho0)
         with memory.explained():
             prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)
             self._adopt(Inputs.of(prepared, current, options))._prepare(prepared, began)

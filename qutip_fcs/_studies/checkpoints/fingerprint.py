@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from qutip_fcs._inputs.coefficients.pulses import projection
 from qutip_fcs._inputs.matrices import Entries, is_matrix, read
 from qutip_fcs._models.counted import Counted
+from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 
 from .encoding import encode
@@ -53,8 +55,13 @@ def _jumps(group: Counted) -> list[Entries]:
     return group.jumps if group.varying is None else [*group.jumps, *group.varying.samples]
 
 
-def model_signature(model: Model, checked: Any) -> list[list[float]]:
-    signatures = [_signature([matrix]) for matrix in model.matrices()]
+def _matrices(model: Model, rho0: Any) -> list[Entries]:
+    start = [] if rho0 is None else [Entries.of(model.read_matrix(rho0, "rho0"))]
+    return [*model.matrices(), *start]
+
+
+def model_signature(model: Model, checked: Any, rho0: Any = None) -> list[list[float]]:
+    signatures = [_signature([matrix]) for matrix in _matrices(model, rho0)]
     for current in _currents(checked):
         for group in current:
             # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
@@ -65,7 +72,14 @@ def model_signature(model: Model, checked: Any) -> list[list[float]]:
     return signatures
 
 
-def model_hash(model: Model, checked: Any) -> str:
+def _pulses(model: DrivenModel) -> list[Any]:
+    """Return the edges and heights that the integration sees, and that even samples can miss."""
+    centres = model.features.pulses.mean(axis=1).tolist()
+    heights = [list(map(projection(operator), centres)) for operator in model.operators]
+    return [*(part.tolist() for part in model.features), heights]
+
+
+def model_hash(model: Model, checked: Any, rho0: Any = None) -> str:
     currents = _currents(checked)
     jumps = [jump for current in currents for group in current for jump in _jumps(group)]
     counting = [
@@ -74,7 +88,8 @@ def model_hash(model: Model, checked: Any) -> str:
     ]
     dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
     names = encode(list(checked)) if isinstance(checked, dict) else None
-    return _hash([*model.matrices(), *jumps], (dims, names, counting))
+    pulses = _pulses(model) if isinstance(model, DrivenModel) else []
+    return _hash([*_matrices(model, rho0), *jumps], (dims, names, counting, *pulses))
 
 
 def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:

@@ -174,7 +174,8 @@ class Resumption:
     def _rebuilt_hash(self, position: int, verify: bool) -> str | None:
         try:
             with collected_warnings():
-                model, checked = read_problem(self._job.build(self._values[position]))
+                problem = self._job.build(self._values[position])
+                model, checked = read_problem(problem)
         except Exception as error:
             if verify:
                 raise FCSError(f"`build` failed for saved point {position}: {error}") from error
@@ -182,10 +183,10 @@ class Resumption:
             return None
         point, names = self.finished[position], set(checked) if isinstance(checked, dict) else set()
         if names != set(point["currents"] or ()) or not same_signature(
-            point["model"], model_signature(model, checked)
+            point["model"], model_signature(model, checked, problem.rho0)
         ):
             raise self._mismatch(f"`build` now gives another problem at {self._at(position)}")
-        return model_hash(model, checked)
+        return model_hash(model, checked, problem.rho0)
 
     def _within_budget(self, positions: Iterable[int]) -> set[int]:
         order = _low_discrepancy_order(positions)
