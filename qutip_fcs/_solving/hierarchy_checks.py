@@ -1,33 +1,33 @@
 """Checks a hierarchy's exponents, terminators and depth, and warns of what they cost a result."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from qutip_fcs._models.hierarchy.couplings import commuting_fermions
 from qutip_fcs._models.hierarchy.fidelity import Fidelity, Levels, Transitions
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.hierarchy.neighbours import Neighbours, Solve
 from qutip_fcs._models.hierarchy.parity import lacks_fermionic_sign
+from qutip_fcs._models.hierarchy.tails import tails
 from qutip_fcs._models.hierarchy.temperature import colder_alias
 from qutip_fcs._models.hierarchy.terminators import diffusion
 from qutip_fcs._models.hierarchy.truncation_errors import TruncationErrors
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelWarning, TruncationWarning, collected_warnings, warn
 
+from .hierarchy_diagnosis import Outcome, diagnosis, effect, wide_band_remedy
 from .hierarchy_scales import Scales
 
 #: An estimate can be low by this factor, so error bars have it, and so has the test for a warning.
 SAFETY = 2
 # A result is not returned silently with a larger relative error bar than this.
 _TOLERATED = 0.01
-# A message names a defect of a bath from this share on, a tenth of what is tolerated.
-_WORTH_NAMING = 1e-3
 # A terminator that changes a bath's rates by less than this share has no heat to speak of.
 _NO_HEAT = 1e-4
 # QuTiP merges rates within 1e-7 of each other, which is no longer rare among rates below this.
 _MERGED = 1e-6
-_PERCENT = 100
 
 _OPEN_TEMPERATURE = (
     "With `Nk=0`, {name} has the same exponents at T = {T:.4g} as at T = {colder:.4g} and below. "
@@ -56,21 +56,11 @@ _MISSING_SIGN = (
     "a Markovian lead. Use `c * P` in its place, in the Liouvillian and in `current`, with the "
     "parity `P = (1j * np.pi * N).expm()` of the number N of fermions."
 )
-
-
-class Outcome(NamedTuple):
-    """A result as flat arrays, before its truncations are known."""
-
-    values: Array
-    solve_errors: Array
-    scales: Scales
-    #: What messages call each value, and the whole.
-    names: Sequence[str]
-    subject: str
-
-    def shown(self, k: int) -> str:
-        value = self.values[k]
-        return f"{self.names[k]} = {value if value.imag else value.real:.4g}"
+_MISSING_STRING = (
+    "The coupling operators of {} and of {} commute, but those of two fermions anticommute, and "
+    "QuTiP's hierarchy relies on that. Build them, and H, with `qutip.fdestroy`, which has the "
+    "Jordan-Wigner string."
+)
 
 
 class HierarchyChecks:
@@ -78,7 +68,7 @@ class HierarchyChecks:
 
     def __init__(self, model: HierarchyModel, state: Array) -> None:
         self._model, self._equations, self.state = model, model.equations, state
-        levels = Levels.of(self._equations.system)
+        self._levels = levels = Levels.of(self._equations.system)
         self.baths = [
             Fidelity(bath, Transitions.of(levels, bath.Q.full(), state), delta)
             for bath, delta in zip(model.baths, self._equations.terminators, strict=True)
@@ -111,6 +101,8 @@ class HierarchyChecks:
     ) -> tuple[Array, dict[str, Any]]:
         size, (sizes, units, flow, is_mean, *_) = abs(outcome.values), outcome.scales
         of_exponents, of_depth = estimates.exponent_error(), estimates.depth_error()
+        if estimates.misses_tails:
+            of_exponents = of_exponents + self._error_of_tails(outcome)
         for bath in self.baths:
             # A bath changes a cumulant by no more than its own transitions can carry.
             of_exponents = of_exponents + bath.density_error * np.minimum(
@@ -137,6 +129,14 @@ class HierarchyChecks:
             "baths": list(map(_summary, self.baths, self._equations.terminators)),
         }
 
+    def _error_of_tails(self, outcome: Outcome) -> Array:
+        scales, (shift, moments) = outcome.scales, tails(self.baths, self._levels, self.state)
+        # [power of ω, bath]: a mean takes the difference of the two directions.
+        net, both = (abs(moments + sign * moments.swapaxes(1, 2)).sum(axis=2) for sign in (-1, 1))
+        rate = np.where(scales.is_mean, net[0].max(), both[0].max())
+        of_energy = net[1] @ scales.energy_mean + both[2] @ scales.energy_noise
+        return np.asarray(shift * abs(outcome.values) + rate * scales.units + of_energy)
+
     def _warn_of_truncations(
         self, outcome: Outcome, of_exponents: Array, of_depth: Array, sizes: Array
     ) -> None:
@@ -149,12 +149,16 @@ class HierarchyChecks:
             # Only what the growth does not explain is left for more exponents to mend.
             poor &= (growth <= half) | (of_exponents > 2 * growth)
         if poor.any():
-            details = self._diagnosis(_effect(outcome, np.where(poor, of_exponents, 0), sizes))
+            errors = np.where(poor, of_exponents, 0)
+            remedy = wide_band_remedy(self.baths, outcome, errors, half / sizes, sizes)
+            details = diagnosis(
+                self.baths, self._model.ambiguous, effect(outcome, errors, sizes), remedy
+            )
             warn(f"The exponents represent the baths poorly: {details}", TruncationWarning)
         if (of_depth > half).any():
             warn(
                 f"A hierarchy of depth {self._equations.depth} is too shallow for "
-                f"{outcome.subject}: {_effect(outcome, of_depth, sizes)}. Raise `max_depth`.",
+                f"{outcome.subject}: {effect(outcome, of_depth, sizes)}. Raise `max_depth`.",
                 TruncationWarning,
             )
 
@@ -193,51 +197,8 @@ class HierarchyChecks:
                 warn(_MERGED_RATES.format(name=bath.name), ModelWarning)
         if lacks_fermionic_sign(self._equations):
             warn(_MISSING_SIGN, ModelWarning)
-
-    def _diagnosis(self, effect: str) -> str:
-        baths = self.baths
-        if flawed := next((fidelity for fidelity in baths if fidelity.flaw), None):
-            return f"the error is unknown, as {flawed.bath.name} {flawed.flaw}."
-        worst = max(baths, key=lambda f: max(f.imbalance, f.negativity))
-        defects = [
-            f"{what} by {_percent(share)}"
-            for what, share in (
-                ("breaks detailed balance", worst.imbalance),
-                ("is negative", worst.negativity),
-            )
-            if share > _WORTH_NAMING
-        ]
-        cause = "The defect lies in the tails of the spectra, or a small bias magnifies it."
-        if defects:
-            cause = f"At the system's frequencies, {worst.bath.name} {' and '.join(defects)}."
-        remedy = "Raise `Nk`, with Padé terms rather than Matsubara's where there is a choice."
-        found = worst.equilibrium
-        if found is None or not (found.exact and found.T):
-            remedy = (
-                "Fit the bath with more exponents, over a range that covers the system's "
-                "frequencies and time scales. Ignore this only if the bath is not meant to be "
-                "thermal, or if several baths share its tag and coupling operator."
-            )
-        elif worst.bath in self._model.ambiguous:
-            remedy += " Leave its terminator out: it cannot be told from the other dissipation."
-        if any(fidelity.is_fit for fidelity in baths):
-            effect += (
-                ". For a fit, whose original the solver does not keep, the error can be larger"
-            )
-        return f"{effect}. {cause} {remedy}"
-
-
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.1 else f"{share * _PERCENT:.2g}%"
-
-
-def _effect(outcome: Outcome, errors: Array, sizes: Array) -> str:
-    k = int((errors / sizes).argmax())
-    if not np.isfinite(errors[k]):
-        return "the error is unknown, as no better hierarchy could be solved"
-    size = abs(outcome.values[k])
-    share = f" ({_percent(errors[k] / size)})" if errors[k] < size else ""
-    return f"{outcome.shown(k)} may be off by about {errors[k]:.2g}{share}"
+        if pair := commuting_fermions(self._model.baths):
+            warn(_MISSING_STRING.format(*(bath.name for bath in pair)), ModelWarning)
 
 
 def _summary(fidelity: Fidelity, delta: float) -> dict[str, Any]:

@@ -38,6 +38,8 @@ class Scales(NamedTuple):
     is_mean: Array
     #: [bath, value]: the factor of the bath's own noise of energy in the value.
     energy_noise: Array
+    #: The same for its mean flow of energy.
+    energy_mean: Array
     #: The numbers of the baths whose energy is counted.
     energy_baths: list[int]
 
@@ -97,14 +99,18 @@ def of_currents(
     if variances is None:
         noise, flow = _CROSSING * traffic, traffic
     else:
-        noise = geometric_mean(abs(variances) / unit**2)
+        own = abs(variances) / unit**2
+        if any(fidelity.bath.is_wide for fidelity in solved.baths):
+            # The tails can inflate a noise without limit, and must not hide other errors by that.
+            own = np.minimum(own, rates)
+        noise = geometric_mean(own)
         flow = np.maximum(noise, abs(values / units)[is_mean].max(initial=0.0))
     least = np.maximum(np.where(is_mean, _NO_BIAS, _CROSSING) * noise, _NO_FLOW * traffic)
     sizes = np.maximum(abs(values), units * np.maximum(least, _NOTHING))
     energy = _bath_weights(solved, groups, count)[1]
-    energy_noise = abs((energy[:, None] ** (orders * (degrees == 2)[:, None])).prod(axis=2))
+    factors = abs((energy[:, None] ** (orders * (degrees <= 2)[:, None])).prod(axis=2))
     counted = np.flatnonzero(energy.any(axis=1)).tolist()
-    return Scales(sizes, units, flow, is_mean, energy_noise * (degrees == 2), counted)
+    return Scales(sizes, units, flow, is_mean, factors * (degrees == 2), factors * is_mean, counted)
 
 
 def of_state(solved: Solved) -> Scales:
@@ -112,4 +118,4 @@ def of_state(solved: Solved) -> Scales:
     ones = np.ones(solved.state.size)
     sizes, traffic = abs(solved.state).max() * ones, sum(bath.traffic for bath in solved.baths)
     units, no_energy = sizes / (traffic or 1.0), np.zeros((len(solved.baths), len(ones)))
-    return Scales(sizes, units, traffic * ones, ones < 0, no_energy, [])
+    return Scales(sizes, units, traffic * ones, ones < 0, no_energy, no_energy, [])

@@ -19,7 +19,8 @@ from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, collected_warnings, warn
 
-from .hierarchy_checks import HierarchyChecks, Outcome
+from .hierarchy_checks import HierarchyChecks
+from .hierarchy_diagnosis import Outcome
 from .hierarchy_scales import Scales, of_currents, of_state
 from .prepared import Prepared
 

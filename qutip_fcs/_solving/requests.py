@@ -32,8 +32,24 @@ _MOST_STATES = 2000
 _BYTES_PER_UNKNOWN = 48.0
 
 
+def _refuse_tags(model: Model, current: Any) -> None:
+    """Tell the user of a hierarchy who gives no current, or a bath's bare tag, what to write."""
+    if not isinstance(model, HierarchyModel):
+        return
+    if isinstance(current, Mapping | list | tuple):
+        for item in current.values() if isinstance(current, Mapping) else current:
+            _refuse_tags(model, item)
+    elif current is None or isinstance(current, str):
+        tag = "tag" if current is None else repr(current)
+        raise ModelError(
+            f"`current` must say what to count, got {current!r}. For a bath of a hierarchy, pass "
+            f"`Current.particles({tag})` if it is fermionic, or `Current.heat({tag})`."
+        )
+
+
 def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
     """Check a current, or a dict of them, against the model."""
+    _refuse_tags(model, current)
     if current is None:
         raise ModelError(
             "`current` must say which jumps to count, got None. Pass one of the collapse "
@@ -100,9 +116,14 @@ def _spectra(
     return cross_spectrum(prepared.drazin, counters, count, frequencies)
 
 
-def steady_state(prepared: Prepared) -> Any:
+def check_state(prepared: Prepared) -> None:
+    """Warn if a hierarchy's truncations may put its steady state off."""
     if isinstance(prepared.model, HierarchyModel):
         hierarchy_statistics.check_state(prepared)
+
+
+def steady_state(prepared: Prepared) -> Any:
+    check_state(prepared)
     return prepared.rhoss()
 
 
@@ -158,6 +179,7 @@ def _shared(prepared: Prepared, currents: Any) -> tuple[list[Weighted], int]:
         raise ModelError(
             f"`currents` must be a non-empty list or dict of currents, got {describe(currents)}."
         )
+    _refuse_tags(prepared.model, items)
     each: list[Current] = [as_current(item) for item in items]
     return prepared.model.shared(each), len(each)
 

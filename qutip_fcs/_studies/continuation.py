@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries, describe
 from qutip_fcs._inputs.options import read_options
+from qutip_fcs._inputs.solvers import is_hierarchy
 from qutip_fcs._inputs.types import Method
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
@@ -24,7 +25,7 @@ from qutip_fcs._solving.driven import (
 )
 from qutip_fcs._solving.prepared import Prepared
 from qutip_fcs._solving.problem import Problem
-from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
+from qutip_fcs._solving.requests import all_counted, check_currents, check_state, solve_cumulants
 from qutip_fcs._support import memory
 from qutip_fcs._support.errors import ModelError
 
@@ -60,9 +61,11 @@ def checked_rtol(method: Any, options: Any) -> float:
 def read_problem(problem: Any) -> tuple[Model, Any]:
     """Return the model of a `Problem`, and its checked current or dict of currents."""
     if not isinstance(problem, Problem):
+        example = "Problem(H, c_ops, current=...)"
+        if is_hierarchy(problem):
+            example = "Problem(solver, current=Current.particles(tag))`, or with `Current.heat(tag)"
         raise ModelError(
-            f"`build` must return a Problem, got {describe(problem)}. Return "
-            "`Problem(H, c_ops, current=...)`."
+            f"`build` must return a Problem, got {describe(problem)}. Return `{example}`."
         )
     if problem.period is not None:
         return read_periodic_problem(problem)
@@ -111,6 +114,7 @@ class Continuation:
         """Return the `Cumulants` of a problem that `read_problem` has read, or a dict of them."""
         began, request = time.perf_counter(), self._request
         if isinstance(model, DrivenModel):
+            self._last = None
             return self._periodic(model, checked, request.order, request.kind)
         with memory.explained():
             prepared = Prepared(model, request.method, request.options, problem.rhoss, None)
@@ -133,6 +137,12 @@ class Continuation:
         assert self._last is not None
         with memory.explained():
             return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())
+
+    def check_state(self) -> None:
+        """Warn if the steady state of the problem that was solved last may be off."""
+        if self._last is not None:
+            with memory.explained():
+                check_state(self._last)
 
     def _hand_over(self, prepared: Prepared) -> bool:
         """Pass on what is worth it, and let go of the rest. Return whether an inverse went."""

@@ -71,13 +71,15 @@ def solve_point(job: Job, continuation: Continuation, index: int, value: Any) ->
             found = continuation.solve(problem, model, checked)
             results = list(found.values()) if isinstance(found, dict) else [found]
             rhoss = results[0].rhoss
+            if job.e_ops:
+                continuation.check_state()
             point = {
                 "index": index,
                 "currents": list(found) if isinstance(found, dict) else None,
                 "cumulants": np.array([result.values for result in results]).tolist(),
                 "errors": np.array([result.error for result in results]).tolist(),
                 "expect": [_observe(*item, value, rhoss, model) for item in job.e_ops.items()],
-                "warnings": [[category.__name__, message] for message, category in caught],
+                "warnings": [[kind.__name__, message] for message, kind in dict.fromkeys(caught)],
                 "stats": results[-1].stats | {"run time": time.perf_counter() - began},
             }
             if job.saved:

@@ -51,7 +51,11 @@ def free_fermions(seed, sites, depth, terms, strength, markovian=False):
     leads = {"L": _lead(rng, 0, 1, strength), "R": _lead(rng, sites - 1, -1, strength)}
     if markovian:
         leads["R"] = Markovian(sites - 1, 0.2 * strength, strength)
-    model = FreeFermions(h, leads)
+    return _between_leads(FreeFermions(h, leads), depth, terms)
+
+
+def _between_leads(model, depth, terms):
+    markovian = isinstance(model.leads["R"], Markovian)
     parts = {
         "left": [("particles", "L", 1.0)],
         "weighted": [("particles", "L", 0.3), ("particles", "R", -0.7)],
@@ -60,6 +64,14 @@ def free_fermions(seed, sites, depth, terms, strength, markovian=False):
     }
     currents = {name: (model.current(own), own) for name, own in parts.items()}
     return Subject(model.solver(depth, terms), model, currents)
+
+
+def wide_band(sites, depth, terms, strength, width):
+    """A chain between leads whose band may reach far beyond the last Padé pole."""
+    h = np.diag([1.0, 0.4][:sites]) + 0.5 * (np.eye(sites, k=1) + np.eye(sites, k=-1))
+    left, right = (strength, width, 0.5, 1.0), (strength, width / 2, -0.5, 0.5)
+    model = FreeFermions(h, {"L": Lorentzian(0, *left), "R": Lorentzian(sites - 1, *right)})
+    return _between_leads(model, depth, terms)
 
 
 def _jump_currents(out, other):
@@ -108,14 +120,16 @@ def double_dot(depth, terms, exact_at=None):
     return Subject(own, exact, _jump_currents(out, into), state)
 
 
-def weak_coupling(seed, terms):
+def weak_coupling(seed, terms, cutoff=None):
     """A qubit with a weak jump of its own, whose baths act as Lindblad terms to about 1e-5."""
     rng, weak = np.random.default_rng(seed), 1e-6
     gap, hot, cold = rng.uniform([0.8, 1.5, 0.6], [1.2, 2.5, 1.0])
     H, out, baths, jumps = 0.5 * gap * sz, weak**0.5 * sm, [], {}
     for T, tag in ((hot, "hot"), (cold, "cold")):
         environment = qutip.UnderDampedEnvironment(T, 3 * weak**0.5, 1.5, 2.0, tag=tag)
-        baths.append((environment.approximate("matsubara", terms), sx))
+        if cutoff:
+            environment = qutip.DrudeLorentzEnvironment(T, weak * cutoff / 4, cutoff, tag=tag)
+        baths.append((environment.approximate("pade" if cutoff else "matsubara", terms), sx))
         moves = (sm, -gap), (sm.dag(), gap)
         jumps[tag] = [(environment.power_spectrum(-w) ** 0.5 * op, w) for op, w in moves]
     exact = Tilted(qutip.liouvillian(H, [out, *(c for own in jumps.values() for c, _ in own)]), 2)
@@ -144,12 +158,17 @@ ROWS = [
     _row(free_fermions, 5, 2, 2, 2, 0.3, **_LEADS),
     _row(free_fermions, 6, 2, 3, 2, 0.6, True, **_LEADS),
     _row(free_fermions, 7, 1, 4, 5, 1.0, True, **_LEADS, silent=True),
+    _row(wide_band, 1, 2, 3, 0.05, 3000, **_LEADS),
+    _row(wide_band, 1, 3, 2, 0.3, 300, **_LEADS),
+    _row(wide_band, 2, 2, 2, 0.1, 100, **_LEADS),
+    _row(wide_band, 1, 2, 5, 0.04, 1e4, counts=("left", "weighted"), silent=True),
     _row(damped_mode, 0, 1, **_JUMPS),
     _row(damped_mode, 1, 2, **_JUMPS),
     _row(damped_mode, 2, 8, **_JUMPS, tests="solve", slack=1e-8),
     _row(double_dot, 3, 2, **_JUMPS, tests="solve", slack=1e-12),
     _row(double_dot, 2, 1, (5, 5), **_JUMPS, slack=2e-5),
     _row(double_dot, 4, 3, (5, 5), **_JUMPS, slack=2e-5, silent=True),
+    _row(weak_coupling, 2, 4, 100, counts=("out",), energies=("heat", "energy"), slack=3e-4),
     _row(weak_coupling, 0, 1, counts=("out",), energies=("heat", "energy"), slack=3e-5),
     _row(
         weak_coupling, 1, 6, counts=("out",), energies=("heat", "energy"), slack=3e-5, silent=True

@@ -8,6 +8,7 @@ import numpy as np
 from .spectra import Spectra
 from .tags import names, same_tag
 from .temperature import is_uniform, of_expansion
+from .wide_band import Band
 
 
 class Bath:
@@ -28,6 +29,20 @@ class Bath:
         if self.tag is None:
             return f"the untagged bath that starts at exponent {self.places[0]}"
         return f"the bath {names(self.tag)[-1]!r}"
+
+    @property
+    def band(self) -> Band | None:
+        """How far the density and the thermal poles reach, if it is an expansion with any."""
+        if self.expansion is None or not len(self.thermal_poles):
+            return None
+        s, (T, mu, _) = self.spectra, self.expansion
+        edge = float(abs(s.rates[~s.is_thermal_pole] - 1j * mu).max())
+        return Band(s, T, mu, edge, float(self.thermal_poles.max()))
+
+    @property
+    def is_wide(self) -> bool:
+        """Tell whether the density reaches beyond the last thermal pole."""
+        return (band := self.band) is not None and band.edge > band.last_pole
 
     @property
     def flaw(self) -> str | None:

@@ -19,6 +19,7 @@ from qutip_fcs._models.liouvillian import LiouvillianModel
 from qutip_fcs._support.errors import ModelError
 
 from .baths import Bath
+from .couplings import breaks_hermiticity
 from .equations import Equations
 from .parity import conserves_parity
 from .tags import counted_exponents
@@ -83,6 +84,11 @@ class CurrentReader:
 
     def _group(self, exchange: Exchange) -> Counted:
         """A checkpoint knows a current by its `jumps`, so they hold a table of what is counted."""
+        if bath := breaks_hermiticity([self._baths[number] for number in exchange.baths]):
+            raise ModelError(
+                f"The coupling operator of {bath.name} is not Hermitian, so it has no energy of "
+                "its own. Count it together with the baths that make up for that, with one weight."
+            )
         table = np.zeros((len(self._baths) + 1,) * 2)
         table[exchange.baths, int(exchange.is_energy)] = 1
         return Counted([Entries.of(table)], 1.0, 1.0, exchange=exchange)
@@ -113,6 +119,9 @@ class CurrentReader:
 
 
 def _chemical_potential(bath: Bath, process: Process) -> float:
+    # A lead that is not coupled exchanges nothing, whatever its μ.
+    if not (len(bath.spectra.rates) and bath.Q.full().any()):
+        return 0.0
     # With no thermal pole, several pairs of T and μ give the same exponents.
     if bath.expansion is None or not len(bath.thermal_poles):
         raise ModelError(

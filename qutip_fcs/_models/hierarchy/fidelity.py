@@ -10,18 +10,12 @@ from qutip_fcs._support.arrays import Array
 
 from .baths import Bath
 from .compression import compressed, sampled_energies
-from .spectra import Occupation, geometric, occupation, pade
+from .spectra import Occupation, occupation
 from .temperature import Equilibrium, fitted, misfit
 
 # A transition with less than this share of the coupling's weight sets no range of energies.
 _RARE = 1e-6
-# The reference's last pole lies this many times further out, as errors in the tails fall as 1/pole.
-_FURTHER = 2.5
-# The reference is this many times closer to a thermal bath, unless that is below the floor.
-_CLOSER, _FLOOR = 100, 1e-12
-# Beyond this many poles, a geometric series of them covers a wide range better than Padé's.
-_MOST_PADE = 12
-# A geometric series starts this far below the system's energies, and ends at most this far above.
+# A transition is taken to be at most this many times narrower than the largest energy.
 _RANGE = 300
 # If a temperature fitted over the band misses the system's rates by this share, another is fitted
 # at the system's energies alone. Chosen by trial.
@@ -89,8 +83,8 @@ class Fidelity:
         # Bosonic transitions count by their energy: fits are at their worst where nothing flows.
         self._carried = np.where(s.fermionic, 1.0, energies)
         #: The largest energy that matters to the system, or to the bath if the system has none.
-        self._top = float(abs(energies).max(initial=0.0))
-        self._top = self._top if self._top > near else slowest
+        self.top = float(abs(energies).max(initial=0.0))
+        self.top = self.top if self.top > near else slowest
 
     def _grid(self, reach: float) -> Array:
         return np.linspace(-reach if self.bath.spectra.fermionic else 0, reach, _POINTS)
@@ -98,9 +92,7 @@ class Fidelity:
     @property
     def _band(self) -> Array:
         """An even grid that covers the system's energies and the peak of the density."""
-        s = self.bath.spectra
-        peak = s.rates[(abs(s.density) / s.rates.real).argmax()]
-        return self._grid(max(2 * self._top, abs(peak)))
+        return self._grid(max(2 * self.top, abs(self.bath.spectra.peak)))
 
     @property
     def is_fit(self) -> bool:
@@ -113,7 +105,7 @@ class Fidelity:
             return self.bath.expansion
         fits = [fitted(self.bath.spectra, self._band)]
         if self._imbalance(self._back, fits[0]) > _POOR_FIT:
-            fits.append(fitted(self.bath.spectra, self._grid(self._top)))
+            fits.append(fitted(self.bath.spectra, self._grid(self.top)))
         best = min(fits, key=lambda fit: self._imbalance(self._back, fit))
         return best if self._imbalance(self._back, best) < 1 else None
 
@@ -142,6 +134,15 @@ class Fidelity:
         if self.equilibrium is None:
             return float(self.is_fit)
         return self._imbalance(self._back, self.equilibrium)
+
+    def imbalance_with(self, function: Occupation) -> float:
+        """Return that share for the bath with the same density and this occupation."""
+        equilibrium = Equilibrium(function.T, function.mu, exact=True)
+        return self._imbalance(self._density * function(self._energies), equilibrium)
+
+    def furthest_from(self, mu: float) -> float:
+        """Return how far from μ the system's energies reach, and at least `top`."""
+        return float(abs(self._energies - mu).max(initial=self.top))
 
     @property
     def negativity(self) -> float:
@@ -177,7 +178,7 @@ class Fidelity:
         amounts = self._transitions.energies + per_particle / per_energy
         squares = self._weights @ amounts**2 / (self._weights.sum() or 1.0)
         T = self.equilibrium.T if self.equilibrium else 0.0
-        least = max(min(T, self._top), _LEAST_ENERGY * self._top)
+        least = max(min(T, self.top), _LEAST_ENERGY * self.top)
         return abs(per_energy) * float(max(squares**0.5, least))
 
     @property
@@ -189,21 +190,12 @@ class Fidelity:
     def is_negligible(self, delta: float, share: float) -> bool:
         return self._share(np.full(len(self._weights), 4 * delta)) <= share
 
-    def reference(self, frequency: float) -> list[Any]:
-        """Return the exponents of a bath with the same density that is much closer to thermal.
-
-        A spectrum needs that up to its highest `frequency` from the system's energies.
-        """
-        if self.equilibrium is None:
-            return self.bath.exponents
-        return self._exponents(self._better_occupation(self.equilibrium, frequency))
-
     @property
     def probed_energies(self) -> Array:
         """The energies at which deeper tiers see this bath."""
         s = self.bath.spectra
-        reach = 2 * abs(s.rates[~s.is_thermal_pole]).max(initial=self._top)
-        width = np.clip(self.traffic, self._top / _RANGE, self._top)
+        reach = 2 * abs(s.rates[~s.is_thermal_pole]).max(initial=self.top)
+        width = np.clip(self.traffic, self.top / _RANGE, self.top)
         return sampled_energies(self._energies, self._weights, width, reach)
 
     def surrogate(self, poles: int, energies: Array) -> list[Any]:
@@ -212,27 +204,8 @@ class Fidelity:
         if bath.expansion is None or len(bath.thermal_poles) <= poles:
             return bath.exponents
         T, mu, _ = bath.expansion
-        return self._exponents(compressed(bath.spectra, T, mu, self._delta, energies, poles))
+        return self.exponents(compressed(bath.spectra, T, mu, self._delta, energies, poles))
 
-    def _exponents(self, function: Occupation) -> list[Any]:
+    def exponents(self, function: Occupation) -> list[Any]:
+        """Return those of the bath with the same density and this occupation."""
         return self.bath.spectra.filled(function).exponents(self.bath.exponents[0])
-
-    def _better_occupation(self, equilibrium: Equilibrium, frequency: float) -> Occupation:
-        (T, mu, exact), s, poles = equilibrium, self.bath.spectra, self.bath.thermal_poles
-        goal = max(self.imbalance / _CLOSER, _FLOOR)
-        top = float(abs(self._energies - mu).max(initial=self._top))
-        if exact and len(poles):
-            last, most = _FURTHER * poles.max(), 2 * len(poles) + _MOST_PADE
-        else:
-            # A fit is good across the density, so its reference must be too.
-            top = max(top, float(s.rates.real.min()))
-            highest = min(float(abs(s.rates - 1j * mu).max()), _RANGE * top)
-            last, most = _FURTHER**2 * highest, _MOST_PADE
-        if frequency:
-            last = max(last, _FURTHER * min(top + frequency, _RANGE * top))
-        for count in range(2, most + 1 if T else 0):
-            function = pade(s.fermionic, T, mu, count)
-            absorption = self._density * function(self._energies)
-            if function.poles[-1] >= last and self._imbalance(absorption, equilibrium) <= goal:
-                return function
-        return geometric(s.fermionic, T, mu, top / _RANGE, max(last, _FURTHER**2 * top))

@@ -24,6 +24,7 @@ from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.errors import Caught, ModelError, collected_warnings
 
 from .baths import Bath, baths_of
+from .couplings import check_hermiticity
 from .currents import CurrentReader
 from .equations import (
     Equations,
@@ -108,6 +109,7 @@ class HierarchyModel(Model):
         cls, liouvillian: Entries, space: Any, exponents: Sequence[Any], depth: int
     ) -> "HierarchyModel":
         system, baths = liouvillian.sparse(), baths_of(exponents)
+        check_hermiticity(baths)
         found, ambiguous = find_terminators(system, baths)
         places, deltas = [b.places for b in baths], [found.get(b, 0.0) for b in baths]
         return cls(Equations(system, space, exponents, depth, places, deltas), baths, ambiguous)

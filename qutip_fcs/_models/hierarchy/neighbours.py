@@ -16,6 +16,7 @@ from qutip_fcs._support.errors import FCSError, collected_warnings
 
 from .equations import Equations
 from .fidelity import Fidelity
+from .reference import reference_exponents
 
 #: Returns values, and the errors of their solve.
 Solve = Callable[[Equations], tuple[Array, Array]]
@@ -69,7 +70,7 @@ class Neighbours:
     @cached_property
     def reference(self) -> Equations | None:
         """None if no bath can be improved."""
-        better = [fidelity.reference(self._frequency) for fidelity in self.baths]
+        better = reference_exponents(self.baths, self._frequency)
         if all(new is f.bath.exponents for new, f in zip(better, self.baths, strict=True)):
             return None
         return self._with(better)

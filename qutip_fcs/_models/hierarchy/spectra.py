@@ -116,6 +116,11 @@ class Spectra(NamedTuple):
         """Tell which rates drop out of the density, and so belong to the occupation."""
         return np.asarray(abs(self.density) <= _SAME * abs(self.emission))
 
+    @property
+    def peak(self) -> complex:
+        """The rate of the highest Lorentzian in the density."""
+        return complex(self.rates[(abs(self.density) / self.rates.real).argmax()])
+
     def at(self, parts: Array, energies: Array) -> Array:
         """Return the spectrum with the amplitudes `parts`, continued to complex energies."""
         used, z = parts != 0, 1j * np.asarray(energies)[:, None]

@@ -50,6 +50,21 @@ class TruncationErrors:
     def _relative(self, errors: Array) -> float:
         return float((errors / self._sizes).max())
 
+    @property
+    def _has_second_tier(self) -> bool:
+        """The reference's is the first to see the levels' broadening and the spectra's tails."""
+        better, budget = self._neighbours.reference, max(_LAST_RESORT, 2 * self._equations.unknowns)
+        return better is not None and better._replace(depth=2).unknowns <= budget
+
+    @property
+    def _is_wide(self) -> bool:
+        return any(fidelity.bath.is_wide for fidelity in self._baths)
+
+    @property
+    def misses_tails(self) -> bool:
+        """Tell whether the estimates leave out the part of a band beyond its last pole."""
+        return self._is_wide and not self._has_second_tier
+
     def exponent_error(self) -> Array:
         """Return the change when every bath is replaced by one that is much closer to thermal."""
         if any(fidelity.flaw for fidelity in self._baths):
@@ -69,8 +84,7 @@ class TruncationErrors:
             own = self._at(d - depth)
             return self._difference(own, self._own(self._neighbours.reference_at(d - depth)))
 
-        # The second tier is the first to see the levels' broadening and the tails of the spectra.
-        least = 2 if depth > 1 and size(2) <= max(_LAST_RESORT, 2 * self._equations.unknowns) else 1
+        least = 2 if depth > 1 and self._has_second_tier else 1
         rough, fine = deepest(_CHEAP, least), deepest(self._budget, least)
         error = at(rough)
         cost_of_rough = self._relative(self._difference(self._at(0), self._at(rough - depth)))
@@ -81,6 +95,14 @@ class TruncationErrors:
 
     def depth_error(self) -> Array:
         """Return the change that the tiers below the last would make."""
+        error = self._depth_error_of_expansion()
+        if self._equations.depth == 1 and self._is_wide and self._has_second_tier:
+            # A second tier with the user's exponents misses most of the band.
+            first, second = (self._own(self._neighbours.reference_at(steps)) for steps in (0, 1))
+            error = np.maximum(error, self._difference(first, second))
+        return error
+
+    def _depth_error_of_expansion(self) -> Array:
         equations = self._equations
         if self._size(1) == equations.unknowns:
             return np.zeros_like(self._sizes)
