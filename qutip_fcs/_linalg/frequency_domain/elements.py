@@ -109,8 +109,9 @@ def corrected_elements(
         + _ROUNDING * EPS * abs(readout_terms)
     )
     effects = [
-        _products(y, on_columns(change.dot, x) + b.T[:, :, None])
-        for (change, _), b in zip(sources.state.variations, sources.changes, strict=True)
+        _products(y, on_columns(change.generator.dot, x) + change.b.T[:, :, None])
+        + (0.0 if change.u is None else on_columns(change.u.dot, x))
+        for change in sources.changes
     ]
     errors += 2 * EPS * abs(values)
     values, errors, *effects = (
@@ -145,8 +146,10 @@ def elements_by_refinement(sources: Sources, solve: Solve, frequency: float) -> 
             + readouts @ (_ROUNDING * EPS * abs(x.real) + sources.relative_errors[j] * abs(x))
             + drazin.admixture * safe_norm(abs(x)) * np.linalg.norm(readouts, axis=1)
         )
-        for k, (change, _) in enumerate(state.variations):
-            input_effects[k, :, j] = sources.u @ correction(change @ x + sources.changes[k][j])
+        for k, change in enumerate(sources.changes):
+            input_effects[k, :, j] = sources.u @ correction(change.generator @ x + change.b[j])
+            if change.u is not None:
+                input_effects[k, :, j] += change.u @ x
         for k, deviation in enumerate(state.deviations):
             state_effects[k, :, j] = sources.u @ correction(sources.change(deviation)[j])
     real, imaginary = exact

@@ -1,17 +1,27 @@
 """The right-hand sides of the linear systems for a spectrum, and of their transposes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from qutip_fcs._linalg.operators.operator import Generator, Jump
 from qutip_fcs._linalg.precision.wide import combine, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import moduli, safe_norm
-from qutip_fcs._linalg.steady_state.source_state import SteadyState
+from qutip_fcs._linalg.steady_state.source_state import SteadyState, Variation
 from qutip_fcs._support.arrays import EPS, Array
 
 # Fixed, so that results are reproducible.
 _SEED = 1965
+
+
+class Change(NamedTuple):
+    """What one sample of the rounding of the user's matrices does to L, to b and perhaps to u."""
+
+    generator: sp.csr_array
+    b: Array
+    u: Array | None
 
 
 class Sources:
@@ -45,8 +55,19 @@ class Sources:
         self.magnitudes = generator.magnitudes
         if state.is_wide:
             self.magnitudes = np.maximum(self.magnitudes, _measured_magnitudes(generator))
-        #: The change of b in each of the state's `variations`.
-        self.changes = [self.change(variation.state) for variation in state.variations]
+        self._u_units = u_units
+        #: One for each of the state's `variations`.
+        self.changes = [self._varied(variation) for variation in state.variations]
+
+    def _varied(self, variation: Variation) -> Change:
+        b, jumps = self.change(variation.state), [variation.of_jump(jump) for jump in self.jumps]
+        if not any(jump.terms for jump in jumps):
+            return Change(variation.generator, b, None)
+        state = self.state.rounded
+        traces = np.array([narrow(jump.apply_transposed(self.identity)) for jump in jumps])
+        images = np.array([jump.apply(state) for jump in jumps]) - np.outer(traces @ state, state)
+        b = b + images / self.b_units[:, None]
+        return Change(variation.generator, b, traces / self._u_units[:, None])
 
     def change(self, deviation: Array) -> Array:
         """Return the change of b for a small change of the steady state."""

@@ -1,6 +1,7 @@
 """A generator in a basis that does not show which vectors are physical states."""
 
 from abc import abstractmethod
+from zlib import crc32
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,12 +24,16 @@ class RoundedJump(MatrixJump):
 
     def __init__(self, matrix: sp.csr_array, populations: int, errors: sp.csr_array) -> None:
         super().__init__(matrix, populations)
-        self.errors = errors
+        self._errors, self.column_errors = errors, np.asarray(errors.sum(axis=0)).ravel()
+        # Each jump needs random numbers of its own, and others than the generator's.
+        self._stream = crc32(matrix.data.tobytes(), crc32(matrix.indices.tobytes()))
+
+    def entry_rounding(self, seed: int) -> Terms:
+        rng = np.random.default_rng([seed, 1, self._stream])
+        return [(1.0, Matrix(perturbed(self._errors, rng)))]
 
     def rounding(self, seed: int) -> Terms:
-        # Each jump needs random numbers of its own, and others than the generator's.
-        stream = self.errors.data[:1].view(np.uint64).tolist()
-        return [(1.0, Matrix(perturbed(self.errors, np.random.default_rng([seed, 1, *stream]))))]
+        return self.entry_rounding(seed)
 
 
 class AnyBasis(Generator):

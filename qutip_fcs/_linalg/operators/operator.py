@@ -121,6 +121,12 @@ class Jump(Operator):
 
     #: The absolute values of the row vector ``trace @ self``.
     readout: Array
+    #: If its entries may cancel, so that their rounding matters: their errors, summed by columns.
+    column_errors: Array | None = None
+
+    def entry_rounding(self, seed: int) -> Terms:
+        """Return a random change within those errors."""
+        return []
 
 
 class MatrixJump(Matrix, Jump):

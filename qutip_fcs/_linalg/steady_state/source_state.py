@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from qutip_fcs._linalg.operators.operator import Jump
+from qutip_fcs._linalg.operators.operator import Jump, Sum
 from qutip_fcs._linalg.precision.wide import Vector, combine, head_sum, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import make_traceless, safe_norm, term_sizes
 from qutip_fcs._support.arrays import EPS, Array
@@ -37,6 +37,11 @@ class Variation(NamedTuple):
 
     generator: sp.csr_array
     state: Array
+    seed: int
+
+    def of_jump(self, jump: Jump) -> Sum:
+        """Return the perturbation of a jump that goes with it. For most models it has no terms."""
+        return Sum(len(self.state), jump.entry_rounding(self.seed))
 
 
 def sampled_error(effects: Sequence[Array]) -> Array | float:
@@ -156,6 +161,6 @@ class SteadyState:
         generator, rng = self.drazin.generator, np.random.default_rng(_SEED)
         changes = [generator.perturbation(rng) for _ in range(_SAMPLES) if generator.uncertainty]
         return [
-            Variation(c, -self.drazin.linear.solve(c @ self.rounded, _VARIATION_RTOL).x)
-            for c in changes
+            Variation(c, -self.drazin.linear.solve(c @ self.rounded, _VARIATION_RTOL).x, seed)
+            for seed, c in enumerate(changes)
         ]

@@ -13,8 +13,8 @@ from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, ROUNDED_INPUT, attain
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import AccuracyWarning, warn
 
-from .error_model import TRUSTED_BOUND, ErrorModel, Forcing
-from .recursion import Pass
+from .error_model import TRUSTED_BOUND, ErrorModel
+from .recursion import Forcing, Pass
 
 # The numbers below were chosen by trial.
 #: The relative accuracy to which the effect of a random perturbation is solved for.

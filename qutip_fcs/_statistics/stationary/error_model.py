@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qutip_fcs._linalg.precision.wide import Vector, multiply, narrow
+from qutip_fcs._linalg.precision.wide import Vector, combine, multiply, narrow
 from qutip_fcs._linalg.solvers.entrywise import (
     UNDERFLOW,
     make_traceless,
@@ -17,7 +17,7 @@ from qutip_fcs._linalg.solvers.entrywise import (
 )
 from qutip_fcs._support.arrays import EPS, Array
 
-from .recursion import Index, Pass, Recursion
+from .recursion import Forcing, Index, Pass, Recursion
 
 # All these numbers were chosen by trial.
 # The error may shrink this many times less than the residual does.
@@ -37,8 +37,6 @@ _CANCELLED = 1e-4
 #: Bounds on rounding are loose, so a relative one above this is replaced by a measurement.
 TRUSTED_BOUND = 5e-13
 
-#: An addition to the source of each state.
-Forcing = Mapping[Index, Vector]
 #: For the state of each order, a size of ``tr J_t x`` for each term t.
 _Readings = Mapping[Index, list[float]]
 
@@ -50,6 +48,7 @@ class ErrorModel:
         self.recursion, self._drazin = recursion, recursion.drazin
         self._readouts = [term.jump.readout for term in recursion.terms]
         self._readout_norms = [safe_norm(readout) for readout in self._readouts]
+        self.has_rounded_jumps = any(t.jump.column_errors is not None for t in recursion.terms)
 
     def _read(self, vector: Vector) -> list[float]:
         """Return ``tr J_t x`` for each term t, in absolute values so that nothing cancels."""
@@ -86,8 +85,20 @@ class ErrorModel:
         readings = {k: (rounded * self._read(v)).tolist() for k, v in latest.states.items()}
         return EPS * self._unsigned_sums(readings)
 
+    def _jump_errors(self, latest: Pass) -> dict[Index, float]:
+        """Bound the 1-norm of the error that rounded jumps make in each y_n, per `uncertainty`."""
+        if not self.has_rounded_jumps:
+            return {}
+        columns = [term.jump.column_errors for term in self.recursion.terms]
+        readings = {
+            k: [0.0 if errors is None else float(errors @ abs(narrow(x))) for errors in columns]
+            for k, x in latest.states.items()
+        }
+        uncertainty = self._drazin.generator.uncertainty
+        return {n: self._unsigned_sum(n, readings) / uncertainty for n in self.recursion.orders}
+
     def sensitivity(self, latest: Pass) -> Array:
-        """Bound, by norms and to first order, the effect of relative errors of 1 in L's entries."""
+        """Bound, by norms and to first order, the effect of relative errors of 1 in the entries."""
         recursion, magnitudes = self.recursion, self._drazin.generator.magnitudes
         inverse_norm, zero = self._drazin.conditioning.inverse_norm, recursion.zero
         norms = {k: safe_norm(narrow(vector)) for k, vector in latest.states.items()}
@@ -97,8 +108,10 @@ class ErrorModel:
         state_errors = {zero: inverse_norm * residuals[zero]}
         readings = {zero: [size * state_errors[zero] for size in self._readout_norms]}
         bounds: dict[Index, float] = {}
+        jump_errors = self._jump_errors(latest)
         for n in recursion.orders:
-            bounds[n] = self._unsigned_sum(n, readings)
+            # The term m = n below carries the jumps' error into the source too.
+            bounds[n] = self._unsigned_sum(n, readings) + jump_errors.get(n, 0.0)
             if n in norms:
                 inherited = sum(
                     c * (bounds[m] * norms[k] + abs(float(latest.cumulants[m])) * state_errors[k])
@@ -177,9 +190,23 @@ class ErrorModel:
         )
 
     def perturbed_input(self, latest: Pass, rng: np.random.Generator) -> Forcing:
-        """Draw a change of a ready-made generator within its rounding."""
-        change = self._drazin.generator.perturbation(rng)
-        return {k: multiply(change, vector) for k, vector in latest.states.items()}
+        """Draw a change of a ready-made generator, and of its jumps, within their rounding."""
+        change, states = self._drazin.generator.perturbation(rng), latest.states
+        sources = {k: multiply(change, vector) for k, vector in states.items()}
+        if not self.has_rounded_jumps:
+            return Forcing(sources, {})
+        recursion, seed = self.recursion, int(rng.integers(np.iinfo(np.int32).max))
+        changes = [term.jump.entry_rounding(seed) for term in recursion.terms]
+        parts = {
+            n: [
+                (factor * share, part(states[k]))
+                for t, terms in enumerate(changes)
+                for share, part in terms
+                for factor, k in recursion.sources(n, t)
+            ]
+            for n in recursion.orders
+        }
+        return Forcing(sources, {n: combine(terms) for n, terms in parts.items() if terms})
 
     def perturbed_terms(self, size: float, latest: Pass, rng: np.random.Generator) -> Forcing:
         """Draw a change of all the terms of every equation, of this relative size."""
@@ -190,4 +217,4 @@ class ErrorModel:
             forcing[k] = make_traceless(
                 generator, size * sizes * rng.standard_normal(len(sizes)), sizes
             )
-        return dict(forcing)
+        return Forcing(forcing, {})

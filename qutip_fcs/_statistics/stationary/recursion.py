@@ -38,6 +38,15 @@ class Term(NamedTuple):
     is_identity: bool = False
 
 
+class Forcing(NamedTuple):
+    """A small change of the equations."""
+
+    #: A traceless addition to the source of each state, the steady one too.
+    sources: Mapping[Index, Vector]
+    #: Additions to some y_n, which change c_n as well as the source.
+    gains: Mapping[Index, Vector]
+
+
 class Pass(NamedTuple):
     """The outcome of one pass through all orders."""
 
@@ -96,18 +105,17 @@ class Recursion:
         number: int,
         previous: dict[Index, Vector],
         reduction: float,
-        forcing: Mapping[Index, Vector] | None = None,
+        forcing: Forcing | None = None,
     ) -> Pass:
         """Do pass `number`, improving the states of the one before.
 
         Each solve cuts its residual by `reduction`.
-        `forcing` is a small addition to the source of each state, the steady one too.
         """
         drazin, exact = self.drazin, number >= self.drazin.first_wide
         populations = drazin.generator.populations
         if forcing:
-            start = previous[self.zero]
-            steady = drazin.improve(number, forcing[self.zero], start, reduction, unit_trace=True)
+            start, source = previous[self.zero], forcing.sources[self.zero]
+            steady = drazin.improve(number, source, start, reduction, unit_trace=True)
         else:
             steady = drazin.steady(number, reduction)
         stages = {self.zero: steady}
@@ -118,6 +126,8 @@ class Recursion:
                 for t, term in enumerate(self.terms)
                 if (sources := self.sources(n, t, exact=exact))
             ]
+            if forcing and n in forcing.gains:
+                gains.append(forcing.gains[n])
             traces = [head_sum(gain, populations) for gain in gains]
             result.cumulants[n] = sum(traces)
             result.absolute_traces[n] = sum(abs(float(trace)) for trace in traces)
@@ -127,7 +137,7 @@ class Recursion:
                 ]
                 parts += [(-1.0, gain) for gain in gains]
                 if forcing:
-                    parts.append((1.0, forcing[n]))
+                    parts.append((1.0, forcing.sources[n]))
                 source, sizes = combine(parts), None
                 if exact:
                     sizes = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))

@@ -17,8 +17,8 @@ from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
 from .error_budget import SAMPLE_RESOLUTION, ErrorBudget, Perturbation, SampledEffect
-from .error_model import TRUSTED_BOUND, ErrorModel, Forcing
-from .recursion import Index, Pass, Recursion, Term
+from .error_model import TRUSTED_BOUND, ErrorModel
+from .recursion import Forcing, Index, Pass, Recursion, Term
 
 # Enough to go through the whole range of double precision, at five digits a pass.
 _MOST_PASSES = 64
@@ -149,12 +149,13 @@ class _Refinement:
             return np.asarray(np.maximum(SAMPLE_RESOLUTION * abs(latest.values - values), floor))
 
         # One sample can be small by chance, so more are drawn unless it is far below the floor.
+        # In a general basis all are drawn, as this is often the whole error.
         for _ in range(SAMPLES):
             forcing = draw(refined.latest, rng)
             rerun = self._refine(refined.number, refined.latest, _SAMPLE_REDUCTION, goal, forcing)
             effect = abs(rerun.latest.values - values)
             noise = _SOLVER_NOISE * (rerun.solver_error + refined.solver_error)
             upper, lower = np.maximum(upper, effect), np.maximum(lower, effect - noise)
-            if (upper <= _MINOR * floor)[self._wanted].all():
+            if (upper <= _MINOR * floor)[self._wanted].all() and not self._model.has_rounded_jumps:
                 break
         return SampledEffect(SAMPLING_SAFETY * upper, SAMPLING_SAFETY * lower)

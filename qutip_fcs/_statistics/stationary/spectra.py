@@ -7,6 +7,7 @@ import numpy as np
 
 from qutip_fcs._linalg.frequency_domain.resolvent import Resolvent
 from qutip_fcs._linalg.frequency_domain.sources import Sources
+from qutip_fcs._linalg.operators.operator import Jump, Terms
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.steady_state.source_state import SteadyState, sampled_error
 from qutip_fcs._statistics.counters import Counter, Signal, check_squares
@@ -33,6 +34,14 @@ _DARK = 100
 _ROUNDING = "Rounding in double precision limits it."
 
 
+class _Signal(Signal):
+    """A signal that passes on the rounding of its jumps."""
+
+    def entry_rounding(self, seed: int) -> Terms:
+        jumps = [(f, jump) for f, jump in self.terms if isinstance(jump, Jump)]
+        return [(f * g, change) for f, jump in jumps for g, change in jump.entry_rounding(seed)]
+
+
 class _ShotNoise:
     """The δ term of the correlations, each detection's with itself, as arrays [i, j, 1]."""
 
@@ -53,8 +62,11 @@ class _ShotNoise:
                 self._gross += float(c.jump.readout @ abs(state.rounded)) * abs(weights)
             errors += (state.solver_error(c.jump) + 4 * EPS * abs(rate)) * abs(weights)
             rounding += state.rounding_error(c.jump) * abs(weights)
-            for k, (_, change) in enumerate(state.variations):
-                effects[k] += state.drazin.generator.trace(c.jump.apply(change)) * weights
+            for k, variation in enumerate(state.variations):
+                change = c.jump.apply(variation.state)
+                if c.jump.column_errors is not None:
+                    change = change + variation.of_jump(c.jump).apply(state.rounded)
+                effects[k] += state.drazin.generator.trace(change) * weights
         self.errors, self.input_errors = errors + rounding, sampled_error(list(effects))
         # Double precision alone cannot tell a dark current from a faint one.
         floor = rounding + self.input_errors if state.is_wide else 0.0
@@ -84,7 +96,7 @@ def _spectra(
 ) -> _Spectra:
     """Return the spectra at distinct positive frequencies, as well as `state` allows."""
     shot, drazin = _ShotNoise(state, counters, count), state.drazin
-    signals = [Signal(drazin.generator, counters, k) for k in range(count)]
+    signals = [_Signal(drazin.generator, counters, k) for k in range(count)]
     rtol = _READING_SHARE * drazin.settings.rtol
     resolvent = Resolvent(Sources(state, signals), frequencies, lambda f: rtol * shot.sizes(f))
     resolvent.solve_together(wide=state.is_wide)
