@@ -99,8 +99,10 @@ def _measured(
     rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
     for seed in range(SAMPLES):
         with collected_warnings():
-            shifts = np.maximum(shifts, abs(run(seed).values - values))
-        if (_LONE_MARGIN * shifts <= _TOLERANCE_SHARE * rtol * sizes).all():
+            rerun = run(seed)
+        # The curve of a dark current is set to zero, so only its error shows a change.
+        shifts = np.maximum(shifts, abs(rerun.values - values) + (sizes == 0) * rerun.errors)
+        if (_LONE_MARGIN * shifts < _TOLERANCE_SHARE * rtol * sizes).all():
             errors = errors + _LONE_MARGIN * shifts
             break
     else:

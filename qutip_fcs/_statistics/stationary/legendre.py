@@ -219,7 +219,8 @@ class Legendre:
                 # A step that raises the value without closing the gap is only partly a miss.
                 misses += (gap > previous / 2) * (0.25 if best.s == s else 1.0)
                 previous, s = gap, self._refine(trials, bracket, goal, int(misses))
-            elif unresolved < _MIN_GROWTH * trials[-1].s:
+            elif unresolved < _MIN_GROWTH * (trials[-1].s or EPS * self._expand(trials)):
+                # θ is unresolved just past the last good field, or at every field on this side.
                 return self._unbracketed(best)
             else:
                 s = min(self._expand(trials), (trials[-1].s + unresolved) / 2)

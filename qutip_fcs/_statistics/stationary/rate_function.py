@@ -44,7 +44,11 @@ def _rate(theta: Theta, j: float, rtol: float) -> Rate:
     if not (j or theta.can_flow(1.0) or theta.can_flow(-1.0)):
         return Rate(0.0, 0.0)
     # The mean is a difference that rounding hides, so the maximum may lie on either side.
-    return max((_one_sided(theta, j, sign, rtol) for sign in (1.0, -1.0)), key=lambda r: sum(r[:2]))
+    rate = max((_one_sided(theta, j, sign, rtol) for sign in (1.0, -1.0)), key=lambda r: sum(r[:2]))
+    if j and theta.noise <= noise_error and math.isfinite(rate.value):
+        # Rounding hides the noise too. If that is zero, this current may not occur at all.
+        return Rate(rate.value, math.inf, rate.value)
+    return rate
 
 
 def rate_function(
