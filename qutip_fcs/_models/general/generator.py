@@ -1,5 +1,6 @@
 """A generator in any basis, as the real matrix that the solvers work with."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,11 +29,15 @@ class Rounded(NamedTuple):
 
     values: sp.csr_array
     errors: sp.csr_array
+    #: The error that every entry has beside its own rounding, as a share of the largest entry.
+    noise: float
 
     @classmethod
-    def of(cls, matrix: Entries, coordinates: Coordinates, uncertainty: float) -> "Rounded":
-        values, terms = coordinates.transformed(matrix)
-        return cls(values, uncertainty * terms)
+    def of(
+        cls, values: sp.csr_array, terms: sp.csr_array, uncertainty: float, noise: float
+    ) -> "Rounded":
+        errors = uncertainty * terms + noise * terms.max() * terms.sign()
+        return cls(values, sp.csr_array(errors), noise)
 
     @property
     def is_real(self) -> bool:
@@ -92,7 +97,7 @@ class VectorLayout(Layout):
 
     def real_form(self, matrix: Rounded) -> tuple[sp.csr_array, sp.csr_array]:
         """Return the real matrix on the sector, and the errors of its entries."""
-        values, errors = (part[self.kept][:, self.kept] for part in matrix)
+        values, errors = (part[self.kept][:, self.kept] for part in matrix[:2])
         if len(self.places) == 1:
             return _tidied(values.real), _tidied(errors + abs(values.imag))
         order = self.places.ravel().argsort()
@@ -115,7 +120,15 @@ def _tidied(matrix: Any) -> sp.csr_array:
 class GeneralSector(AnyBasis, ExplicitGenerator):
     layout: VectorLayout
 
-    def __init__(self, layout: VectorLayout, generator: Rounded, uncertainty: float) -> None:
+    def __init__(
+        self,
+        layout: VectorLayout,
+        generator: Rounded,
+        uncertainty: float,
+        suits: Callable[[Entries], bool],
+    ) -> None:
+        """`suits` tells whether a jump can be used in the units of `layout`."""
+        self._suits, self._noise = suits, generator.noise
         self.layout, head, size = layout, layout.populations, layout.size
         matrix, self._errors = layout.real_form(generator)
         self._damping = np.maximum(-matrix.diagonal(), 0)
@@ -140,10 +153,12 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
         return self.layout.places
 
     def jump(self, counted: Counted) -> Jump | None:
-        rounded = Rounded.of(summed(counted), self.layout.coordinates, self.uncertainty)
-        if not (
-            self.layout.is_closed_under(rounded.values) and (self.is_complex or rounded.is_real)
-        ):
+        entries = summed(counted)
+        # A jump was most likely computed as A was, and so has its noise.
+        values, terms = self.layout.coordinates.transformed(entries)
+        rounded = Rounded.of(values, terms, self.uncertainty, self._noise)
+        fits = self.layout.is_closed_under(rounded.values) and (self.is_complex or rounded.is_real)
+        if not (fits and self._suits(entries)):
             return None
         matrix, errors = self.layout.real_form(rounded)
         return RoundedJump(matrix, self.populations, errors)

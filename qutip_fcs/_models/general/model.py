@@ -1,6 +1,7 @@
 """A generator in a basis that is not recognised."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
 from . import checks
-from .coordinates import coordinates
+from .coordinates import TOLERATED_LEAK, Coordinates, coordinates, unbalances
 from .generator import GeneralSector, Rounded, VectorLayout, is_real, summed
 from .vectors import VectorModel
 
@@ -28,8 +29,6 @@ DENSE_LIMIT = 1100
 _DENSE_STATISTICS = ("correlation", "g2", "waiting_times", "scgf", "rate_function")
 # The relative error of an entry: the user's rounding, and that of our change of coordinates.
 _ENTRY_ERROR = 2 * EPS
-#: A leak of trace up to this share of its terms is corrected, as for a Liouvillian.
-TOLERATED_LEAK = 1e-6
 # A change of basis leaves noise up to this share of the largest entry, even where there are none.
 _BASIS_NOISE = 1e-12
 # The peak memory for each entry of A, over its copies and their errors.
@@ -47,6 +46,10 @@ def _leaks(values: sp.csr_array, terms: sp.csr_array, rows: Array) -> tuple[Arra
     return leaks, sizes, excess / np.where(sizes > 0, sizes, 1.0)
 
 
+def _entry_units(found: Coordinates) -> Array:
+    return np.asarray(abs(found.backward).sum(axis=1)).ravel()
+
+
 class GeneralModel(VectorModel):
     """Raises `TraceLeak` if the trace is not conserved. `dimension` counts the unknowns."""
 
@@ -61,25 +64,38 @@ class GeneralModel(VectorModel):
         dropped = abs((trace - cleaned) @ self._coordinates.backward)
         if dropped.max() > _BASIS_NOISE * abs(self._factor):
             raise TraceLeak(int(dropped.argmax()))
-        values, terms = self._coordinates.transformed(matrix)
-        leaks, sizes, relative = _leaks(values, terms, 1.0 * self._populations)
+        relative = _leaks(*self._coordinates.transformed(matrix), 1.0 * self._populations)[2]
         if relative.max() > TOLERATED_LEAK:
             raise TraceLeak(int(relative.argmax()))
         self._uncertainty = max(_ENTRY_ERROR, float(relative.max()))
-        # A leak that the rounding of its own terms cannot explain shows that the entries were
-        # computed as differences of larger numbers. Any of them may then be off by as much.
-        noise = (leaks - 2 * self._uncertainty * sizes).max(initial=0.0)
+        self._cleaned, self._generator = cleaned, self._rounded(self._coordinates)
+        self._entry_units = _entry_units(self._coordinates)
         diagonal = matrix.diagonal()
-        if self._populations.sum() == 1:
-            # So they are if the trace is an unknown, as in a Bloch basis, even with no leak.
-            noise = max(noise, EPS * abs(diagonal.real).max())
-        errors = self._uncertainty * terms + noise * terms.sign()
-        self._generator = Rounded(values, sp.csr_array(errors))
         if -diagonal.real.sum() <= 4 * EPS * abs(diagonal).sum():
             raise ModelError(
                 "`A` must have dissipation, so that its diagonal has a negative sum, got "
                 f"{diagonal.real.sum():.3g}. Include the dissipators. {checks.SIGNS}"
             )
+
+    def _rounded(self, found: Coordinates) -> Rounded:
+        """Return A in these coordinates, with the errors of its entries."""
+        values, terms = found.transformed(self.matrix)
+        leaks, sizes, _ = _leaks(values, terms, 1.0 * self._populations)
+        # A leak that the rounding of its own terms cannot explain shows that the entries were
+        # computed as differences of larger numbers. Any of them may then be off by as much.
+        noise = (leaks - 2 * self._uncertainty * sizes).max(initial=0.0)
+        if self._populations.sum() == 1:
+            # So they are if the trace is an unknown, as in a Bloch basis, even with no leak.
+            noise = max(noise, EPS * abs(self.matrix.diagonal().real).max())
+        return Rounded.of(values, terms, self._uncertainty, noise and noise / terms.max())
+
+    def _suits(self, found: Coordinates, heeded: Sequence[Entries], jump: Entries) -> bool:
+        """Tell whether a jump needs no other units than these, which `heeded` helped to choose."""
+        return (
+            int(np.count_nonzero(self._cleaned)) > 1
+            or not unbalances(jump, self.matrix, found)
+            or any(not (jump.sparse() != other.sparse()).nnz for other in heeded)
+        )
 
     @property
     def _populations(self) -> Array:
@@ -136,16 +152,21 @@ class GeneralModel(VectorModel):
         known: Layout | None = None,
     ) -> Generators:
         """Without `start` all unknowns are kept: any of them may hold a second steady state."""
-        jumps = [self._coordinates.transformed(summed(group))[0] for group in counted]
-        maps, kept = [self._generator.values, *jumps], np.arange(self.dimension)
+        jumps, found, generator = list(map(summed, counted)), self._coordinates, self._generator
+        if not all(self._suits(found, (), jump) for jump in jumps):
+            found = coordinates(self.matrix, self._cleaned, jumps)
+            generator = self._rounded(found)
+            self._entry_units = np.maximum(self._entry_units, _entry_units(found))
+        maps = [generator.values, *(found.transformed(jump)[0] for jump in jumps)]
+        kept = np.arange(self.dimension)
         real = all(is_real(m.data) for m in maps)
         if start is not None:
-            seeds = [self._coordinates.forward @ m.diagonal() for m in (start, *extra)]
+            seeds = [found.forward @ m.diagonal() for m in (start, *extra)]
             real = real and is_real(seeds[0])
             targets, sources = np.hstack([m.nonzero() for m in maps])
             kept = graphs.reachable(targets, sources, self.dimension, np.nonzero(seeds)[1])
-        layout = VectorLayout(self._coordinates, kept, not real)
-        return Generators(GeneralSector(layout, self._generator, self._uncertainty))
+        layout, suits = VectorLayout(found, kept, not real), partial(self._suits, found, jumps)
+        return Generators(GeneralSector(layout, generator, self._uncertainty, suits))
 
     def check_state(self, state: Any, name: str) -> None:
         """The basis hides which vectors are states."""
@@ -171,7 +192,8 @@ class GeneralModel(VectorModel):
         return [[x, rest], [trace, np.zeros(layout.size)]]
 
     def entry_errors(self, error: float) -> Array:
-        return np.asarray(error * abs(self._coordinates.backward).sum(axis=1)).ravel()
+        """It holds in all the coordinates that `generators` has chosen."""
+        return error * self._entry_units
 
     def flatten(self, matrix: Any) -> Array:
         return np.asarray(matrix.diagonal())

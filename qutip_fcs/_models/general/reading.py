@@ -11,7 +11,8 @@ from qutip_fcs._inputs.stored_forms import restored_matrix
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
-from .model import TOLERATED_LEAK, GeneralModel, TraceLeak
+from .coordinates import TOLERATED_LEAK
+from .model import GeneralModel, TraceLeak
 from .recognised import recognised
 from .vectors import VectorModel, read_vector
 

@@ -222,3 +222,32 @@ def test_a_rare_count_in_a_bloch_basis_is_within_its_error(rare):
     else:
         result = solver.cumulants(Current(jump), 1)
     assert abs(result.mean - rare / (1 + rare)) <= result.error[0] < 1e-14
+
+
+def ladder_in_gell_mann(levels, drive, up, units):
+    """Return the trace, A and the emission, with the noise of a change of basis; and c1 to c3."""
+    a = np.diag(np.arange(1, levels) ** 0.5, 1)
+    H, c_ops = 1.3 * a.T @ a + drive * (a + a.T), [a, up * a.T]
+    trace, *matrices = in_basis(bases.gell_mann(levels), liouvillian(H, c_ops), gain(a))
+    true = FCSSolver(H, c_ops).cumulants(a, 3).values
+    return trace / units, *(units[:, None] * matrix / units for matrix in matrices), true
+
+
+@pytest.mark.parametrize("levels", [2, 5])
+@pytest.mark.parametrize(("drive", "up"), [(0, 0.2), (0.3, 1), (0.3, 0.2)])
+def test_units_that_the_generator_leaves_open(levels, drive, up):
+    """With `up` = 1 the trace feeds no other unknown, and with no drive it feeds no coherence."""
+    units = 10 ** np.random.default_rng(levels).uniform(-8, 0, levels**2)
+    units[0] = 1e2
+    trace, A, J, true = ladder_in_gell_mann(levels, drive, up, units)
+    result = FCSSolver.from_generator(A, trace).cumulants(J, 3)
+    assert result.values == pytest.approx(true, rel=1e-11)
+    assert (result.error < 1e-10 * abs(true)).all()
+
+
+@pytest.mark.parametrize("up", [1, 0.999])
+def test_noise_does_not_pass_for_a_choice_of_units(up):
+    trace, A, J, true = ladder_in_gell_mann(4, 0.3, up, np.ones(16))
+    A[:, 1:] += 1e-11 * np.random.default_rng(1).standard_normal((16, 15))
+    result = FCSSolver.from_generator(A, trace).cumulants(J, 3)
+    assert (abs(result.values - true) <= 10 * result.error).all()
