@@ -18,8 +18,6 @@ _GRID_BOUND = ("spectrum", "scgf")
 _DENSE_COLUMNS = ("correlation", "g2", "waiting_times", "waiting_start", "scgf", "rate_function")
 # The most unknowns for those columns, and for a dense basis, which is built in ball arithmetic.
 _MOST_FOR_DENSE_COLUMNS, _MOST_FOR_DENSE_BASIS = 500, 64
-# The counts of these cases are far below the rounding of a dense basis, so nothing is left to test.
-_LOST_IN_A_DENSE_BASIS = ("cold", "weakly_driven_blockade")
 #: Cells that no sample may leave out, as textbook methods get them wrong.
 PINNED = (
     "coherent_9-operators-auto-scgf-oneway-linear",
@@ -42,6 +40,13 @@ PINNED = (
     "lab_frame_rabi_5-operators-auto-g2-oneway-linear",
     "lab_frame_jaynes_cummings_3-operators-auto-cumulants-homodyne",
     "weakly_driven_blockade-operators-auto-factorial-oneway",
+    # The rounding of the jumps' own entries makes most of the error of these.
+    "weakly_driven_4-generator_hidden_real-auto-factorial-oneway",
+    "weakly_driven_4-generator_hidden_complex-auto-cross_spectrum-oneway-log",
+    # Here rounding hides the count, or θ at every field.
+    "cold_level_80_lindblad-generator_gell_mann-auto-correlation-oneway-single",
+    "cold_level_80-generator_hidden_real-auto-rate_function-bounded-edge",
+    "weakly_driven_blockade-generator_hidden_real-auto-rate_function-oneway-linear",
 )
 
 
@@ -112,7 +117,7 @@ def _cells_of(case, column):
         plain = plain[: 0 if column in _DERIVED else 2 if column in _GRID_BOUND else 1]
         others = _draw(others, 1, *seeds) if plain and _one_in(3, *seeds) else []
     quick = _draw(plain[:3] + others, 1 if case.heavy else 2, "quick", *seeds)
-    every = product((native, "liouvillian"), ["auto"], choices)
+    every = product((native, "liouvillian", *generators.DENSE), ["auto"], choices)
     pinned = [cell for f, m, c in every if (cell := Cell(case, f, m, column, *c)).name in PINNED]
     cells, quick = (
         [Cell(case, form, method, column, *choice) for form, method, *choice in group] + pinned
@@ -133,7 +138,7 @@ def _other_forms(case, column):
         sampled = column in ("cumulants", "spectrum") and _one_in(4, *seeds)
         return [generators.SPARSE] * sampled
     dense = generators.HIDDEN if case.classical else generators.DENSE
-    if _unknowns(case) > _MOST_FOR_DENSE_BASIS or case.name.startswith(_LOST_IN_A_DENSE_BASIS):
+    if _unknowns(case) > _MOST_FOR_DENSE_BASIS:
         dense = ()
     sparse = column not in _DENSE_COLUMNS or _unknowns(case) <= _MOST_FOR_DENSE_COLUMNS
     return [
@@ -151,9 +156,8 @@ def _other_cells(case, column):
         choices = [
             (current, grid)
             for current, grid in _choices(case, column)
-            # A generator does not show its collapse operators. A dense one loses θ at far fields.
-            if (current != "homodyne" or form == "mesolver")
-            and not (form in generators.DENSE and (column, grid) == ("rate_function", "far"))
+            # A generator does not show its collapse operators.
+            if current != "homodyne" or form == "mesolver"
         ]
         for choice in _draw(choices, 1, form, case.name, column):
             quick = case.quick and not case.heavy and _one_in(12, form, case.name, column)
@@ -163,7 +167,8 @@ def _other_cells(case, column):
 def _all_cells():
     for case, column in ((c, name) for c in CASES for name in c.columns or COLUMNS):
         cells, quick = _cells_of(case, column)
-        for cell, is_quick in [*((c, c in quick) for c in cells), *_other_cells(case, column)]:
+        others = [entry for entry in _other_cells(case, column) if entry[0] not in cells]
+        for cell, is_quick in [*((c, c in quick) for c in cells), *others]:
             # A steady state has no error bar, to hold it to where the input cannot settle it.
             if not (column == "steady_state" and unsettled.reason(cell)):
                 yield cell, is_quick

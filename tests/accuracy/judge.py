@@ -103,9 +103,11 @@ def faults(answer, truth, unsettled):
     zero = (abs(values) <= MARGIN * errors + truth.radii) & (errors <= ROUNDING * truth.terms)
     # The package knows a size only through its own value.
     past = finite & ~zero & ~(errors <= 1.01 * RTOL * truth.sizes)
+    # An infinite error with a warning is the refusal of one point.
+    refused = np.isinf(errors) & bool(unsettled and warned)
     checks = {
         "wrong beyond its error": ~(deviation <= MARGIN * errors + truth.radii),
-        "infinite in the wrong place": np.isfinite(values) != finite,
+        "infinite in the wrong place": (np.isfinite(values) != finite) & ~refused,
         "stated to be exact": (errors == 0) & (deviation > truth.radii / 2),
         "past rtol, with no warning": past & (not warned),
     }

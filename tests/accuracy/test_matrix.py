@@ -48,6 +48,10 @@ def test_cell(cell):
         if not (reason and cell.form in generators.DENSE and "non-zero mean" in str(error)):
             raise
         return
+    if reason and cell.column == "uncertainty_product" and np.isnan(answer.values):
+        # That is its answer for a mean that rounding hides.
+        assert cell.form in generators.DENSE
+        return
     if cell.form in generators.FORMS:
         truth = generators.as_seen_in_basis(truth, cell, bool(reason), bool(answer.warnings))
     if faults := judge.faults(answer, truth, reason is not None):

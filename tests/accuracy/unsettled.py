@@ -31,14 +31,21 @@ UNSETTLED = {
     rf"exceptional_wait\w*-{_READY_MADE}-auto-(rate_function-\w+-edge|scgf-\w+-far)": (
         "θ(-∞) is a triple eigenvalue, which a rounded Liouvillian moves by a cube root"
     ),
-    rf"(stiff|metastable|shelving_1e(7|11)|franck_condon|lab_frame|weakly_driven)\w*-{_DENSE}-.*": (
+    rf"(stiff_\d|shelving_1e(7|11)|lab_frame|weakly_driven)\w*-{_DENSE}-.*": (
         "a dense basis adds the slowest rates, or the smallest populations, to the largest"
+    ),
+    rf"(stiff_rates-{_DENSE}-auto-waiting_\w+-\w+-\w+"
+    rf"|franck_condon_20-{_DENSE}-auto-rate_function-\w+-edge)": (
+        "long waits and I(0) follow the slowest rate, which a dense basis adds to the fastest"
+    ),
+    rf"cold_(level|ladder)\w*-{_DENSE}-.*": (
+        "the counts are e^-35 of the other rates or less, which a dense basis rounds away"
     ),
     rf"thermal_1-{_DENSE}-auto-\w+-bounded.*": (
         "these are zeros, and in a dense basis the terms that cancel are those of the top level"
     ),
-    rf".*-{_DENSE}-auto-scgf-\w+-far": (
-        "at s = 40 the rounding of a dense jump, times e^s, exceeds the generator"
+    rf"(?!random|metastable)\w*-{_DENSE}-auto-{_LARGE_DEVIATIONS}-\w+-far": (
+        "at |s| = 40 the rounding of a dense, nilpotent jump, times e^s, exceeds the generator"
     ),
     r".*-converted-.*": "the conversion subtracts rounded cumulants that can be nearly equal",
 }
