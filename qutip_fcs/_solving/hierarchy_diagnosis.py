@@ -80,7 +80,7 @@ def wide_band_remedy(
     presumed = _PRESUMED * sum(f.traffic for f in baths) * outcome.scales.units
     sizes = np.where(2 * errors > sizes, np.minimum(sizes, presumed), sizes)
     shares = np.divide(goals * sizes, errors, out=np.ones_like(errors), where=errors > 0)
-    is_noise = outcome.scales.energy_noise.any(axis=0)
+    is_noise = outcome.scales.energy_noise.sum(axis=0) > 0
 
     def terms(edge: float) -> int:
         return max(

@@ -103,9 +103,12 @@ class Fidelity:
         """The bath's T and μ, or None if it needs none or none describes it."""
         if not self.is_fit:
             return self.bath.expansion
-        fits = [fitted(self.bath.spectra, self._band)]
-        if self._imbalance(self._back, fits[0]) > _POOR_FIT:
-            fits.append(fitted(self.bath.spectra, self._grid(self.top)))
+        s, poles = self.bath.spectra, self.bath.thermal_poles
+        fits = [fitted(s, self._band)]
+        # A lead is half filled beyond its last thermal pole, which looks like a very high T.
+        ends_early = s.fermionic and 0 < poles.max(initial=0.0) < abs(s.peak)
+        if ends_early or self._imbalance(self._back, fits[0]) > _POOR_FIT:
+            fits.append(fitted(s, self._grid(self.top)))
         best = min(fits, key=lambda fit: self._imbalance(self._back, fit))
         return best if self._imbalance(self._back, best) < 1 else None
 

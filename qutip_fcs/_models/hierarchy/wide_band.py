@@ -32,15 +32,11 @@ def log_grid(lowest: float, highest: float) -> Array:
     return np.geomspace(lowest, highest, 2 + int(_SAMPLES * np.log(highest / lowest)))
 
 
-def _last_pade_pole(fermionic: bool, count: Array | int) -> Array:
-    """Return it in units of T, from the limit of many terms. One term is 10% off."""
-    return np.asarray(4 * count * (2 * count + (1 if fermionic else 3)) / np.pi)
-
-
 def equivalent_terms(fermionic: bool, last_pole: float) -> int:
     """Return the number of Padé terms whose last pole, in units of T, is nearest to this one."""
-    counts = np.arange(1, 2 + last_pole**0.5)
-    return int(counts[abs(_last_pade_pole(fermionic, counts) - last_pole).argmin()])
+    # With n terms it is about 4 n (2 n + odd) / π.
+    odd = 1 if fermionic else 3
+    return max(round(((odd**2 + 2 * np.pi * last_pole) ** 0.5 - odd) / 4), 1)
 
 
 @lru_cache(maxsize=8)

@@ -101,3 +101,21 @@ def test_the_remedy_for_a_drude_bath_works():
     cutoff, terms = narrowed(text)
     mended = fcs.heom_cumulants(qubit(baths(cutoff), terms, 2, "pade"), bath="L")
     assert mended.values == pytest.approx(golden_rule(baths(cutoff)), rel=0.01)
+
+
+def test_an_expansion_of_the_users_own_that_ends_within_the_band():
+    model, poles = level(1e3), np.pi * np.array([1, 3, 5.5, 11, 25])
+    x = np.geomspace(0.05, 40, 200)[:, None]
+    residues = np.linalg.lstsq(x / (x**2 + poles**2), np.tanh(x[:, 0] / 2) / 2, rcond=None)[0]
+
+    def bath(tag, lead):
+        _, gamma, W, mu, T = lead
+        parts = -0.5j * gamma * W**2 * T * residues / (W**2 - (T * poles) ** 2)
+        c, rates = np.append(gamma * W / 4 - parts.sum(), parts), np.append(W, T * poles)
+        return heom.FermionicBath(model.modes[0], c, rates - 1j * mu, c, rates + 1j * mu, tag=tag)
+
+    solver = heom.HEOMSolver(qutip.num(2), [bath(*item) for item in model.leads.items()], 2)
+    energy = [("energy", "L", 1.0)]
+    result, _ = warned(solver, model.current(energy))
+    assert [bath["T"] for bath in result.stats["baths"]] == pytest.approx([1, 0.5], rel=1e-3)
+    assert abs(result.noise - model.cumulant(energy, energy)) < result.error[1]
