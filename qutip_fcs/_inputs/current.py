@@ -111,6 +111,8 @@ class Current:
             raise ModelError(
                 "`current` must be a jump, a non-empty list of jumps and (jump, weight) pairs, or "
                 f"a `Current`, got {describe(jumps)}."
+                + " For the tag of a bath, use `Current.particles` or `Current.heat`."
+                * isinstance(jumps, str)
             )
         paired = [_is_pair(item) for item in items]
         if weights is None:

@@ -17,7 +17,7 @@ from qutip_fcs._support.progress import reporter
 from .matrices import describe, numeric_array
 
 MAX_ORDER = 100
-_KEYS = (
+STATIONARY_KEYS = (
     "rtol",
     "maxiter",
     "restart",
@@ -92,7 +92,7 @@ def known_options(options: Any, keys: Collection[str]) -> dict[str, Any]:
 
 def read_options(method: Any, options: Any) -> tuple[Settings, Any, Any]:
     """Return the settings, and the preconditioner and the guess as the user gave them."""
-    given = known_options(options, _KEYS)
+    given = known_options(options, STATIONARY_KEYS)
     values: dict[str, Any] = {"method": one_of(method, "method", ("auto", *BACKENDS))}
     if method == "amg":
         require_pyamg()

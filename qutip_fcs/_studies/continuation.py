@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries, describe
-from qutip_fcs._inputs.options import read_options
+from qutip_fcs._inputs.options import STATIONARY_KEYS, known_options, read_options
 from qutip_fcs._inputs.solvers import is_hierarchy
 from qutip_fcs._inputs.types import Method
 from qutip_fcs._models.driven.model import DrivenModel
@@ -52,7 +52,8 @@ class Request(NamedTuple):
 
 def checked_rtol(method: Any, options: Any) -> float:
     """Check the arguments that every point will get, and return their tolerance."""
-    if isinstance(options, Mapping) and any(key in options for key in INTEGRATOR_KEYS):
+    given = known_options(options, (*STATIONARY_KEYS, *INTEGRATOR_KEYS))
+    if given.keys() & set(INTEGRATOR_KEYS):
         refuse_back_end(method)
         return Integration.of(options).rtol
     return read_options(method, options)[0].rtol
@@ -115,25 +116,28 @@ class Continuation:
         began, request = time.perf_counter(), self._request
         if isinstance(model, DrivenModel):
             self._last = None
-            return self._periodic(model, checked, request.order, request.kind)
+            return self._periodic(problem, model, checked, request.order, request.kind)
         with memory.explained():
-            prepared = Prepared(model, request.method, request.options, problem.rhoss, None)
+            prepared = Prepared(model, request.method, request.options, problem.rhoss, problem.rho0)
             offered = self._hand_over(prepared)
             prepared.build(all_counted(checked))
             result = solve_cumulants(prepared, checked, request.order, request.kind, began)
         self._review(prepared, offered=offered)
         return result
 
-    def _periodic(self, model: DrivenModel, checked: Any, order: int, kind: str) -> Any:
+    def _periodic(
+        self, problem: Problem[Any], model: DrivenModel, checked: Any, order: int, kind: str
+    ) -> Any:
         """Nothing is factorised for a periodic model, so nothing is carried along."""
         refuse_back_end(self._request.method)
         integration = Integration.of({"progress_bar": False, **self._request.options})
-        return periodic_cumulants(model, checked, order, kind, integration, time.perf_counter())
+        began = time.perf_counter()
+        return periodic_cumulants(model, checked, order, kind, integration, began, problem.rho0)
 
-    def at_order(self, model: Model, checked: Any, order: int) -> Any:
+    def at_order(self, problem: Problem[Any], model: Model, checked: Any, order: int) -> Any:
         """Return ordinary cumulants of the problem that was solved last, to another order."""
         if isinstance(model, DrivenModel):
-            return self._periodic(model, checked, order, "ordinary")
+            return self._periodic(problem, model, checked, order, "ordinary")
         assert self._last is not None
         with memory.explained():
             return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())

@@ -65,7 +65,7 @@ def _solved(found: Any, continuation: Continuation, request: Request, bath: Any)
     # A hierarchy warns of its own truncations, and may have no third cumulant.
     if request.order < _WATCHED_ORDER and not is_hierarchy(found.system):
         with collected_warnings(), suppress(FCSError):
-            higher = continuation.at_order(model, checked, _WATCHED_ORDER)
+            higher = continuation.at_order(found, model, checked, _WATCHED_ORDER)
     return asked, higher
 
 

@@ -83,8 +83,9 @@ def solve_point(job: Job, continuation: Continuation, index: int, value: Any) ->
                 "stats": results[-1].stats | {"run time": time.perf_counter() - began},
             }
             if job.saved:
-                point["model"] = model_signature(model, checked)
-                point |= {"hash": model_hash(model, checked), "build time": built - began}
+                point["model"] = model_signature(model, checked, problem.rho0)
+                point["hash"] = model_hash(model, checked, problem.rho0)
+                point["build time"] = built - began
             return point
         except Exception as error:
             return {"index": index, "failure": f"{type(error).__name__}: {error}"}

@@ -84,6 +84,8 @@ def test_a_sweep_passes_on_the_options_of_an_integrator():
     assert found.cumulants["out"][0, 0] == pytest.approx(pumped(1), rel=1e-5)
     with pytest.raises(ModelError, match='must be "auto"'):
         fcs.sweep(turnstile, [1.0], method="ilu", options=options)
+    with pytest.raises(ModelError, match="Did you mean 'max_step'"):
+        fcs.sweep(turnstile, [1.0], options={"maxstep": 1})
 
 
 def test_a_sweep_of_hierarchies_resumes_and_knows_its_baths(tmp_path):
@@ -105,6 +107,27 @@ def test_both_on_an_executor():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         found = fcs.sweep(either, ["periodic", "hierarchy"], executor=pool, **QUIET)
     assert found.cumulants["out"][:, 0] == pytest.approx([pumped(1), -landauer(0.5)], rel=1e-3)
+
+
+def test_a_problem_brings_its_rho0(tmp_path):
+    def ensemble(drive, j=1):
+        atoms = qutip.piqs.Dicke(4, drive * qutip.piqs.jspin(4, "x"), collective_emission=1)
+        start = qutip.piqs.dicke(4, j, -j)
+        return Problem(atoms, current=qutip.piqs.jspin(4, "-"), rho0=start)
+
+    def flux(drive):
+        lower = qutip.jmat(1, "-")
+        return qutip.expect(
+            lower.dag() * lower, qutip.steadystate(drive * qutip.jmat(1, "x"), [lower])
+        )
+
+    keywords = QUIET | {"checkpoint": tmp_path / "spin.fcs"}
+    for _ in range(2):
+        found = fcs.sweep(ensemble, [1.0, 2.0], **keywords)
+        assert found.cumulants[:, 0] == pytest.approx([flux(1), flux(2)], rel=1e-5)
+    assert fcs.FCSSolver(ensemble(1.0)).cumulants().mean == pytest.approx(flux(1))
+    with pytest.raises(ModelError, match="another problem"):
+        fcs.sweep(partial(ensemble, j=2), [1.0, 2.0], **keywords)
 
 
 def test_the_cutoff_of_a_periodic_model():
