@@ -45,6 +45,7 @@ PINNED = (
     "weakly_driven_4-generator_hidden_complex-auto-cross_spectrum-oneway-log",
     # Here rounding hides the count, or θ at every field.
     "cold_level_80_lindblad-generator_gell_mann-auto-correlation-oneway-single",
+    "cold_dot_60_lindblad-generator_gell_mann-auto-scgf-net-far",
     "cold_level_80-generator_hidden_real-auto-rate_function-bounded-edge",
     "weakly_driven_blockade-generator_hidden_real-auto-rate_function-oneway-linear",
 )

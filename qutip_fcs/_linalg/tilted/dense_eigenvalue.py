@@ -169,8 +169,11 @@ class DenseLeading:
         for change in self._changes:
             noise = _RERUN_ROUNDINGS * EPS * rng.standard_normal(pair.matrix.shape)
             other = pair.scaled(self._base.as_complex(change.dense()), pair.units)
-            other += pair.matrix * (1 + noise)
-            shift = max(shift, abs(_rightmost(other)[0].real - pair.value.real))
+            other += pair.matrix * noise
+            # A double eigenvalue may split along the imaginary axis for one sign, and stay put.
+            for sign in (1, -1):
+                moved = _rightmost(pair.matrix + sign * other)[0]
+                shift = max(shift, abs(moved.real - pair.value.real))
         # Rounding spreads m eigenvalues that coincide over a circle, whose radius is the m-th root
         # of its size. So reruns differ by only an m-th of the error.
         shift *= 1 + np.count_nonzero(pair.distances <= _SAFETY * len(pair.units) * shift)
