@@ -17,6 +17,8 @@ from qutip_fcs._linalg.operators.operator import Operator, Sum, Terms, norm
 from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
 from qutip_fcs._support.arrays import EPS, Array
 
+#: The most unknowns for the statistics that need dense matrices. Five qubits have 1024.
+DENSE_LIMIT = 1100
 # Above this condition number, the unknowns are rescaled: first to make the matrix nearly symmetric,
 # then in a few rounds to make the two eigenvectors alike.
 _ILL_CONDITIONED, _MOST_ROUNDS = 1e3, 8
@@ -30,21 +32,32 @@ _SAFETY = 4
 _RERUN_ROUNDINGS = 4
 
 
-def _rightmost(matrix: Array) -> tuple[complex, Array]:
-    """Return the eigenvalue, and its distances from the others."""
+def _is_real(value: complex, distances: Array) -> bool:
+    """Tell whether an eigenvalue is far nearer to the real axis than to any other eigenvalue."""
+    return bool(abs(value.imag) <= _LINEAR * distances.min(initial=np.inf))
+
+
+def _rightmost(matrix: Array, real: bool) -> tuple[complex, Array]:
+    """Return the eigenvalue, a `real` one if there is any, and its distances from the others."""
     values = np.linalg.eigvals(matrix)
+
+    def pair(k: int) -> tuple[complex, Array]:
+        return complex(values[k]), abs(np.delete(values, k) - values[k])
+
+    for k in np.argsort(-values.real) if real else []:
+        if _is_real(*pair(k)):
+            return pair(k)
     # Undamped oscillations have the same real part, but for rounding.
     tied = values.real >= values.real.max() - len(values) * EPS * abs(matrix).max()
-    k = np.where(tied, abs(values.imag), np.inf).argmin()
-    return complex(values[k]), abs(np.delete(values, k) - values[k])
+    return pair(int(np.where(tied, abs(values.imag), np.inf).argmin()))
 
 
 class _Eigenpair:
     """The rightmost eigenvalue of a matrix whose unknowns are measured in `units`."""
 
-    def __init__(self, matrix: Array, units: Array) -> None:
+    def __init__(self, matrix: Array, units: Array, real: bool) -> None:
         self.units, self.matrix = units, self.scaled(matrix, units)
-        self.value, self.distances = _rightmost(self.matrix)
+        self.value, self.distances = _rightmost(self.matrix, real)
         self.gap = float(self.distances.min(initial=np.inf))
         self.rounding = EPS * float(abs(self.matrix).sum(axis=0).max())
         shifted = self.matrix - self.value.real * np.eye(len(units))
@@ -86,15 +99,15 @@ def _symmetrising_units(matrix: Array) -> Array:
     return np.asarray(np.exp2(np.rint(exponents)))
 
 
-def _best_eigenpair(matrix: Array) -> _Eigenpair:
-    best = _Eigenpair(matrix, np.ones(len(matrix)))
+def _best_eigenpair(matrix: Array, real: bool) -> _Eigenpair:
+    best = _Eigenpair(matrix, np.ones(len(matrix)), real)
     if best.condition <= _ILL_CONDITIONED:
         return best
     units = _symmetrising_units(matrix)
     for _ in range(_MOST_ROUNDS):
         if not np.isfinite(_Eigenpair.scaled(matrix, units)).all():
             break
-        pair = _Eigenpair(matrix, units)
+        pair = _Eigenpair(matrix, units, real)
         best = best if best.condition * best.rounding <= pair.condition * pair.rounding else pair
         units = pair.better_units()
         if pair.condition <= _ILL_CONDITIONED or np.ptp(np.log2(units / pair.units)) <= 2:
@@ -108,22 +121,33 @@ class Errors(NamedTuple):
 
 
 class DenseLeading:
-    """The leading eigenvalue of a sum of `terms`. Each of `changes` is a sample of its rounding."""
+    """The leading eigenvalue of a sum of `terms`, or the leading one of those that are `real`.
 
-    def __init__(self, base: AnyBasis, terms: Terms, changes: Sequence[Terms]) -> None:
+    Each of `changes` is a sample of the sum's rounding.
+    """
+
+    def __init__(
+        self, base: AnyBasis, terms: Terms, changes: Sequence[Terms], real: bool = False
+    ) -> None:
+        self._real = real
         self._base, self._operator = base, Sum(base.size, terms)
         self._changes = [Sum(base.size, change) for change in changes]
         with np.errstate(all="ignore"):
             matrix = base.as_complex(self._operator.dense())
             if not np.isfinite(abs(matrix).sum()):
                 raise OverflowError
-            self._pair = pair = _best_eigenpair(matrix)
+            self._pair = pair = _best_eigenpair(matrix, real)
             right = pair.right * pair.units
             trace = right[: base.populations].sum()
             right = right * (abs(trace) / trace if trace else 1.0)
             self._right, self._left = base.as_real(right), pair.left / pair.units
             self._left = self._left / (self._left @ right)
-            self.value, self.errors = self._corrected() or self._measured()
+            corrected = self._corrected() if _is_real(pair.value, pair.distances) else None
+            self.value, self.errors = corrected or self._measured()
+        #: The distance to the nearest other eigenvalue, if rounding cannot confuse them; else 0.
+        self.gap = pair.gap if corrected else 0.0
+        #: Whether the eigenvalue has an imaginary part that rounding does not explain.
+        self.is_complex = not corrected and abs(pair.value.imag) > self.errors.input + pair.rounding
 
     def expectation(self, operator: Operator) -> float:
         """Return the first-order change of the eigenvalue if `operator` is added."""
@@ -172,7 +196,7 @@ class DenseLeading:
             other += pair.matrix * noise
             # A double eigenvalue may split along the imaginary axis for one sign, and stay put.
             for sign in (1, -1):
-                moved = _rightmost(pair.matrix + sign * other)[0]
+                moved = _rightmost(pair.matrix + sign * other, self._real)[0]
                 shift = max(shift, abs(moved.real - pair.value.real))
         # Rounding spreads m eigenvalues that coincide over a circle, whose radius is the m-th root
         # of its size. So reruns differ by only an m-th of the error.

@@ -11,6 +11,7 @@ from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.matrices import Entries, Operand
 from qutip_fcs._linalg.operators.operator import Jump
 from qutip_fcs._linalg.steady_state.drazin import Drazin
+from qutip_fcs._linalg.tilted.dense_eigenvalue import DENSE_LIMIT
 from qutip_fcs._models.counted import Counted, grouped
 from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.sector import graphs
@@ -24,8 +25,6 @@ from .coordinates import TOLERATED_LEAK, Coordinates, coordinates, unbalances
 from .generator import GeneralSector, Rounded, VectorLayout, is_real, summed
 from .vectors import VectorModel
 
-#: The most unknowns for the statistics that need dense matrices. Five qubits have 1024.
-DENSE_LIMIT = 1100
 _DENSE_STATISTICS = ("correlation", "g2", "waiting_times", "scgf", "rate_function")
 # The relative error of an entry: the user's rounding, and that of our change of coordinates.
 _ENTRY_ERROR = 2 * EPS
@@ -59,7 +58,7 @@ class GeneralModel(VectorModel):
         """`cleaned` is the trace vector, perhaps without entries that are only rounding."""
         self.matrix, self.trace, self.dimension = matrix, trace, matrix.dimension
         memory.require(_BYTES_PER_ENTRY * len(matrix.values), "working on a copy of `A`")
-        self._coordinates = coordinates(matrix, cleaned)
+        self._coordinates = self._find_coordinates(matrix, cleaned)
         self._factor = complex(np.mean((cleaned @ self._coordinates.backward)[self._populations]))
         dropped = abs((trace - cleaned) @ self._coordinates.backward)
         if dropped.max() > _BASIS_NOISE * abs(self._factor):
@@ -76,6 +75,9 @@ class GeneralModel(VectorModel):
                 "`A` must have dissipation, so that its diagonal has a negative sum, got "
                 f"{diagonal.real.sum():.3g}. Include the dissipators. {checks.SIGNS}"
             )
+
+    def _find_coordinates(self, matrix: Entries, trace: Array) -> Coordinates:
+        return coordinates(matrix, trace)
 
     def _rounded(self, found: Coordinates) -> Rounded:
         """Return A in these coordinates, with the errors of its entries."""
@@ -157,6 +159,18 @@ class GeneralModel(VectorModel):
             found = coordinates(self.matrix, self._cleaned, jumps)
             generator = self._rounded(found)
             self._entry_units = np.maximum(self._entry_units, _entry_units(found))
+        layout = self._layout(found, generator, start, jumps, extra)
+        suits = partial(self._suits, found, jumps)
+        return Generators(GeneralSector(layout, generator, self._uncertainty, suits))
+
+    def _layout(
+        self,
+        found: Coordinates,
+        generator: Rounded,
+        start: Entries | None,
+        jumps: Sequence[Entries],
+        extra: Sequence[Entries],
+    ) -> VectorLayout:
         maps = [generator.values, *(found.transformed(jump)[0] for jump in jumps)]
         kept = np.arange(self.dimension)
         real = all(is_real(m.data) for m in maps)
@@ -165,8 +179,7 @@ class GeneralModel(VectorModel):
             real = real and is_real(seeds[0])
             targets, sources = np.hstack([m.nonzero() for m in maps])
             kept = graphs.reachable(targets, sources, self.dimension, np.nonzero(seeds)[1])
-        layout, suits = VectorLayout(found, kept, not real), partial(self._suits, found, jumps)
-        return Generators(GeneralSector(layout, generator, self._uncertainty, suits))
+        return VectorLayout(found, kept, not real)
 
     def check_state(self, state: Any, name: str) -> None:
         """The basis hides which vectors are states."""

@@ -28,6 +28,7 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import AccuracyWarning, ModelError, collected_warnings, warn
 
 from . import correlations
+from .any_basis_rates import is_rate_equation
 from .waiting_times import Waits
 from .waiting_times import waiting_times as usual_waiting_times
 
@@ -117,6 +118,8 @@ def _measured(
 
 
 def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
+    if is_rate_equation(drazin, counters):
+        return correlations.correlation(drazin, counters, taulist)
     state, trace = drazin.state(), drazin.generator.trace
     flow = sum(abs(c.strength * c.weights[0] * trace(c.jump.apply(state))) for c in counters)
     return _measured(
@@ -130,6 +133,8 @@ def correlation(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> 
 
 
 def g2(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated:
+    if is_rate_equation(drazin, counters):
+        return correlations.g2(drazin, counters, taulist)
     return _measured(
         lambda inverse, own: correlations.g2(inverse, own, taulist),
         drazin,
@@ -143,6 +148,8 @@ def g2(drazin: Drazin, counters: Sequence[Counter], taulist: Array) -> Estimated
 def waiting_times(
     drazin: Drazin, stops: Sequence[Counter], starts: Sequence[Counter], tlist: Array
 ) -> Waits:
+    if is_rate_equation(drazin, stops, starts):
+        return usual_waiting_times(drazin, stops, starts, tlist)
     count = len(tlist)
 
     def joined(inverse: Drazin, *sides: Sequence[Counter]) -> Estimated:

@@ -123,14 +123,19 @@ def test_a_stacked_liouvillian_checks_its_jumps_exactly():
         solver.cumulants(0.1**0.5 * LOWER)
 
 
-def test_a_generator_that_only_looks_like_a_rate_matrix():
+@pytest.mark.parametrize("weights", [np.ones(2), np.array([0.3, 7])])
+def test_a_rate_matrix_checks_its_transitions_exactly(weights):
     W, jump = np.array([[-0.5, 0.1], [0.5, -0.1]]), np.array([[0, 0.1], [0, 0]])
-    S = np.array([[0.9, 0.2], [0.1, 0.8]])
-    A, J = (S @ matrix @ np.linalg.inv(S) for matrix in (W, jump))
-    with pytest.raises(ModelError, match="double one unknown"):
-        FCSSolver.from_generator(A, [1, 1]).cumulants(J)
-    A, J = (np.diag([1, 2]) @ matrix @ np.diag([1, 0.5]) for matrix in (A, J))
-    assert FCSSolver.from_generator(A, [1, 0.5]).cumulants(J).fano == pytest.approx(13 / 18)
+    A, J = (matrix * weights / weights[:, None] for matrix in (W, jump))
+    solver = FCSSolver.from_generator(A, weights)
+    with pytest.raises(ModelError, match="change the sign of one unknown"):
+        solver.cumulants(1.1 * J)
+    with pytest.raises(ModelError, match="positive rate"):
+        solver.cumulants(-J)
+    assert solver.cumulants(J).fano == pytest.approx(13 / 18)
+    signs = np.array([1, -1])
+    A, J = (matrix * np.outer(signs, signs) for matrix in (A, J))
+    assert FCSSolver.from_generator(A, signs * weights).cumulants(J).fano == pytest.approx(13 / 18)
 
 
 def test_a_wrong_state_or_method(S):
