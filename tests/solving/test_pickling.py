@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import qutip
 import scipy.sparse as sp
+from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
 
 import qutip_fcs as fcs
 
@@ -171,3 +172,31 @@ def test_errors_and_warnings_pickle():
     for kind in kinds:
         twin = pickled(kind("the cause"))
         assert (type(twin), str(twin)) == (kind, "the cause")
+
+
+def later_examples():
+    """Return the kinds of solver of the second format, and a problem that names a process."""
+    leads = [LorentzianPadeBath(d, 1, 5, mu, 0.5, 3, tag=mu) for mu in (1, -1)]
+    level = fcs.Problem(HEOMSolver(0.3 * H, leads, 2), current=fcs.Current.particles(1))
+    atoms = fcs.Problem(
+        qutip.piqs.Dicke(10, emission=1, pumping=3), current={"out": fcs.Current.piqs("emission")}
+    )
+    bloch = np.array([[0, 0, 0], [0, -0.5, -1], [-1, 1, -1]])
+    return {
+        "hierarchy": fcs.FCSSolver(level),
+        "dicke": fcs.FCSSolver(atoms),
+        "generator": fcs.FCSSolver.from_generator(bloch, [1, 0, 0]),
+        "problem": atoms,
+    }
+
+
+@pytest.mark.parametrize("source", ["stored", "new"])
+def test_the_second_format(source):
+    # The sample was written by `pickle.dumps(later_examples(), 4)`.
+    data = STORED.with_name("solvers-v2.pickle").read_bytes()
+    found = pickle.loads(data) if source == "stored" else pickled(later_examples())
+    # The Landauer integral of this level.
+    assert found["hierarchy"].cumulants(order=1).mean == pytest.approx(0.208, rel=2e-3)
+    assert found["dicke"].cumulants()["out"].values == pytest.approx([7.5, 4.6875])
+    assert fcs.cumulants(found["problem"])["out"].values == pytest.approx([7.5, 4.6875])
+    assert found["generator"].rhoss == pytest.approx([1, 2 / 3, -1 / 3])

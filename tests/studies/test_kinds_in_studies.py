@@ -1,8 +1,10 @@
 """`sweep` and `converge` take periodic problems and hierarchies."""
 
 import multiprocessing
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -138,3 +140,14 @@ def test_the_cutoff_of_a_periodic_model():
 def test_the_exponents_of_a_hierarchy():
     found = fcs.converge(lambda n: level(0.5, terms=n), [1, 2, 3, 4, 5], order=1, rtol=1e-3)
     assert abs(found["in"].mean - landauer(0.5)) <= found["in"].error[0] < 1e-3 * landauer(0.5)
+
+
+def of_kind(point):
+    return either(point["kind"])
+
+
+def test_a_stored_checkpoint_of_both_kinds_resumes(tmp_path):
+    """The fingerprints of a drive and of a hierarchy are part of the format."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "sweep-kinds.fcs", tmp_path)
+    found = fcs.sweep(of_kind, fcs.grid(kind=["periodic", "hierarchy"]), checkpoint=path, **QUIET)
+    assert found.reshaped()["out"][:, 0] == pytest.approx([pumped(1), -landauer(0.5)], rel=1e-3)
