@@ -128,6 +128,12 @@ def _sparse_cost(matrix: sp.csr_array) -> tuple[float, float]:
     ) + _SECONDS_PER_ENTRY * entries
 
 
+def is_affordable(matrix: sp.csr_array, seconds: float) -> bool:
+    """Tell whether a sparse LU is estimated to fit in this time, and in memory."""
+    entries, estimate = _sparse_cost(matrix)
+    return estimate <= seconds and memory.fits(_SPARSE_BYTES * entries)
+
+
 class _SparseLU(_Factorisation):
     def __init__(self, generator: Generator, shift: float, settings: Settings) -> None:
         size, matrix = generator.size, generator.matrix()

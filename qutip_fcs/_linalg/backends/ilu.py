@@ -33,6 +33,9 @@ _MIN_RATIO, _MAX_RATIO, _RESPONSE = 0.3, 10, 0.3
 _MIN_SHIFT = 1e-11
 # Dropped entries add up along a ladder, so one below this depth allows a coarser tolerance.
 _SHORT_LADDER, _SHORT_LADDER_DROP_TOL = 20, 0.3
+# The GMRES steps allowed. Progress is judged after a fifth of them, which for the second number is
+# a whole cycle between restarts.
+_STEPS, _STEPS_WITH_PLATEAU = 100, 500
 # Estimated memory for the matrix and the work arrays, before the factors grow.
 _BYTES_PER_ENTRY, _BYTES_PER_UNKNOWN = 40.0, 150.0
 # If memory is plentiful, a factor grows with room for this many more entries in each row.
@@ -126,7 +129,6 @@ class _Factor:
 class _IncompleteLU:
     method = "ilu"
     exact = False
-    step_budget = 100
 
     def __init__(
         self, generator: Generator, shift: float, settings: Settings, strength: _Strength
@@ -137,6 +139,7 @@ class _IncompleteLU:
             _BYTES_PER_ENTRY * generator.entries + _BYTES_PER_UNKNOWN * generator.size,
             f"an incomplete LU factorisation of {generator.size:,} unknowns",
         )
+        self.step_budget = _STEPS_WITH_PLATEAU if settings.expect_plateau else _STEPS
         matrix = generator.matrix()
         pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
         self._singles, self._scale = generator.singles, 1 / generator.rate

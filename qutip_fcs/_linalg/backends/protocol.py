@@ -59,6 +59,8 @@ class Settings:
     reuse_step_budget: int | None = None
     #: Set by the automatic choice: skip a factorisation whose estimated seconds exceed this.
     time_limit: float = math.inf
+    #: Set if GMRES may make no progress for many steps before it converges, as far from normal.
+    expect_plateau: bool = False
     #: Called with the name of the stage and the fraction of it that is done.
     progress: Callable[[str, float], None] = field(default=_no_progress)
 

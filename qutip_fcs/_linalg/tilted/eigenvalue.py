@@ -12,12 +12,13 @@ double-double precision. The factors of the search were chosen by trial.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qutip_fcs._linalg.backends.choice import is_sparse
-from qutip_fcs._linalg.backends.direct import widest_front
+from qutip_fcs._linalg.backends.direct import is_affordable, widest_front
 from qutip_fcs._linalg.backends.protocol import Inverse, Settings, Unsuitable
 from qutip_fcs._linalg.operators.derived import Combination
 from qutip_fcs._linalg.operators.operator import Generator, Terms
@@ -35,6 +36,11 @@ LARGEST = 1e140
 _MAX_SHIFTS, _MAX_TOTAL_SHIFTS = 100, 20_000
 # Up to this width of the graph, a sparse LU costs no more than the iterative solves at one shift.
 _NARROW = 128
+# Far from normal, that holds up to these estimated seconds of the LU for each unknown.
+_CHEAP_LU_SECONDS = 1e-5
+# An iterative solve resolves few decades of the left eigenvector. If that has led to so many
+# rescalings, many more are likely, which one factorisation replaces.
+_MAX_ITERATIVE_RESCALINGS = 2
 # A left eigenvector whose diagonal spans fewer binary digits than this needs no rescaling.
 _SPREAD = 12
 # An estimate that the last iteration moved by less than this share of its distance has settled.
@@ -47,8 +53,9 @@ _NEAR_ROUNDING = 200
 # A looser tolerance is unsafe: on a chain of N sites the estimate can stay, to within 1/N, on a
 # plateau that is no eigenvalue.
 _MAX_RTOL = 1e-9
-# If l r cancels by this factor, a stalled solver needs more precision, not another back end.
-_INTERFERENCE = 1e4
+# If l r cancels by the first factor, GMRES converges only after a plateau. From the second on, a
+# stalled solver needs a factorisation, not another preconditioner.
+_PLATEAU, _INTERFERENCE = 10, 1e4
 # A preconditioner is damped by about this share of the typical rate, so it serves shifts as near.
 _REUSE = 0.05
 # B is raised by this share of the rounding of L† Q, so that it is not lost in that rounding.
@@ -79,6 +86,8 @@ class Start(NamedTuple):
     effort: Effort
     #: An approximate inverse of the unscaled generator, if one is at hand.
     inverse: Inverse | None
+    #: The factor by which l r cancels at a nearby field.
+    cancellation: float = 1.0
 
 
 class Leading(NamedTuple):
@@ -87,6 +96,8 @@ class Leading(NamedTuple):
     scaling: Scaling
     error: float
     profile: Array
+    #: Whether the iterative solver was given up for a sparse LU.
+    factorised: bool
 
 
 def for_eigenvalues(base: Generator, settings: Settings) -> Settings:
@@ -128,10 +139,18 @@ class _Search:
         self._estimate, self._shift = start.guess, start.guess + start.margin
         self._below, self._unsolved, self._above = -math.inf, -math.inf, math.inf
         self._stride, self._shifts, self._failures, self._too_large = 0.0, 0, 0, False
+        self._rescalings, self._factorised = 0, start.effort is Effort.DIRECT
         self._scaling = Scaling(self._states, np.zeros(base.populations, np.int64), self._classes)
         self._generator: Combination | None = None
         self._inverse = start.inverse, self._shift
         self._rescale(start.profile)
+        self._allow_for_plateau(start.cancellation)
+
+    def _allow_for_plateau(self, cancellation: float) -> None:
+        """Give GMRES more steps if l r cancels, and forget where it failed with fewer."""
+        if cancellation > _PLATEAU and not (self._exact or self._settings.expect_plateau):
+            self._settings = replace(self._settings, expect_plateau=True)
+            self._inverse, self._unsolved = (None, 0.0), -math.inf
 
     def _within_classes(self, profile: Array) -> Array:
         tops = np.full(self._classes.max() + 1, -np.inf)
@@ -173,9 +192,28 @@ class _Search:
             self._inverse = shifted.preconditioner, shift
         return shifted, test
 
+    @cached_property
+    def _lu_is_cheap(self) -> bool:
+        base = self._base
+        return (
+            self._settings.method == "auto"
+            and is_sparse(base)
+            and is_affordable(base.matrix(), _CHEAP_LU_SECONDS * base.size)
+        )
+
+    def _switch_to_lu(self) -> bool:
+        """Replace the iterative solver by a sparse LU, if that is cheap; return whether it did."""
+        iterative = self._effort in (Effort.FIRST_BACKEND, Effort.ALL_BACKENDS)
+        if not (iterative and not self._exact and self._lu_is_cheap):
+            return False
+        self._effort, self._unsolved, self._factorised = Effort.DIRECT, -math.inf, True
+        return True
+
     def _escalate(self) -> bool:
         if self._effort is Effort.WIDE or self._too_large:
             return False
+        if self._settings.expect_plateau and self._switch_to_lu():
+            return True
         other_backends = self._effort is Effort.FIRST_BACKEND and not (
             self._exact or self._interferes
         )
@@ -231,11 +269,14 @@ class _Search:
             if test.above:
                 self._above = self._shift
                 pair = iterate(shifted, test.observable, self._classes[self._states[0]], rtol)
-                return Leading(pair, self._scaling, pair.error, self._profile(test))
+                return Leading(
+                    pair, self._scaling, pair.error, self._profile(test), self._factorised
+                )
             if test.above is None and self._rescale(self._profile(test)):
                 return None
         except Unsuitable:
-            self._effort, self._too_large = Effort.ALL_BACKENDS, True
+            self._effort = Effort.DIRECT if self._lu_is_cheap else Effort.ALL_BACKENDS
+            self._too_large = True
             return None
         except Unsolved:
             test = None
@@ -246,6 +287,9 @@ class _Search:
             stuck = (
                 self._above - self._shift <= _STUCK * abs(self._above - self._estimate) < math.inf
             )
+            if self._interferes and self._switch_to_lu():
+                self._failures = 0
+                return None
             if stuck or self._failures % 3 == 0:
                 if self._escalate():
                     return None
@@ -263,7 +307,11 @@ class _Search:
             return False
         if pair.rounding > _MAX_ROUNDING * pair.magnitude:
             return False
+        self._allow_for_plateau(pair.cancellation)
         if self._rescale(found.profile):
+            self._rescalings += not pair.is_isolated
+            if self._rescalings >= _MAX_ITERATIVE_RESCALINGS:
+                self._switch_to_lu()
             # A long chain takes many rescalings, and each is progress.
             self._failures, self._shifts = 0, self._shifts if pair.is_isolated else 0
         elif pair.is_isolated and max(pair.right_bound, abs(pair.value)) <= pair.bound_rounding:

@@ -37,6 +37,8 @@ class Effort(Enum):
     FIRST_BACKEND = auto()
     #: Every back end, until one converges.
     ALL_BACKENDS = auto()
+    #: A factorisation in double precision.
+    DIRECT = auto()
     #: A factorisation in double-double precision.
     WIDE = auto()
 
@@ -70,6 +72,8 @@ class Shifted:
                 self._solver = WideLU(generator, shift)
             else:
                 settings = replace(settings, preconditioner=inverse, reuse_step_budget=None)
+                if effort is Effort.DIRECT:
+                    settings = replace(settings, method="direct", preconditioner=None)
                 self._solver = LinearSolver(generator, settings, shift or NO_SHIFT, Record())
         except (Singular, ConvergenceError) as error:
             raise Unsolved from error

@@ -46,10 +46,12 @@ _MAX_EXPONENT = 1e8
 RANGE_LIMITS = f"θ below {LARGEST:g}, and s times each weight below {_MAX_EXPONENT:g}"
 _CAUSES = {
     "input": "It is this sensitive to the rounding of the model's own entries, as a coherent "
-    "state of many quanta or an exceptional point is. Displace such a mode, and count c + alpha.",
+    "state of many quanta or an exceptional point is. Values nearer to the mean current may be "
+    "less so. Displace a bosonic mode in such a state, and count c + alpha.",
     "matrix": ROUNDED_INPUT,
     "solver": "The eigenvalue is too ill-conditioned there. Values nearer to the mean current are "
-    "better conditioned, and so is a displaced mode, counted as c + alpha.",
+    "better conditioned, and so are fewer atoms or quanta. If a bosonic mode is in a coherent "
+    "state, displace it, and count c + alpha.",
 }
 # The first shift is at least these shares of the slowest decay rate, and of the guess, above the
 # guess. A nearer one only makes the solves harder.
@@ -74,6 +76,10 @@ class Point(NamedTuple):
     profile: Array
     #: The part of the error that is due to rounded input, and so changes smoothly with s.
     input_error: float = 0.0
+    #: Whether the search had to give up its iterative solver for a factorisation.
+    factorised: bool = False
+    #: The factor by which the product of the two eigenvectors cancels.
+    cancellation: float = 1.0
 
 
 def _exponential(s: float, weight: float) -> Fraction:
@@ -160,6 +166,7 @@ class Theta:
             return Start(points[self._farthest(s)].value, least, points[0.0].profile, effort, None)
         known = sorted(points, key=lambda k: abs(k - s))
         nearest, step = points[known[0]], s - known[0]
+        effort = Effort.DIRECT if nearest.factorised else effort
         profile, curvature, growth = nearest.profile, self.noise - self.homodyne, 0.0
         other = next((k for k in known[1:] if abs(step) / 4 <= abs(k - known[0]) < math.inf), None)
         if other is not None:
@@ -176,9 +183,8 @@ class Theta:
         weak_tilt = points[0.0].activity * abs(s) < _WEAK_TILT * self._generator.rate
         iterative = self._settings.method != "direct" and not drazin.linear.inverse.exact
         inverse = drazin.linear.inverse if weak_tilt and iterative else None
-        return Start(
-            guess, max(margin, least, _MIN_MARGIN_OF_GUESS * abs(guess)), profile, effort, inverse
-        )
+        margin = max(margin, least, _MIN_MARGIN_OF_GUESS * abs(guess))
+        return Start(guess, margin, profile, effort, inverse, nearest.cancellation)
 
     def _input_error(self, terms: Terms, result: Leading) -> float:
         """Estimate the effect of the rounding of the user's operators, from a few samples."""
@@ -219,6 +225,8 @@ class Theta:
             negligible,
             result.profile,
             rounding,
+            result.factorised,
+            pair.cancellation,
         )
 
     def _series(self, s: float) -> Point | None:

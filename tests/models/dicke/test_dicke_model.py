@@ -9,6 +9,7 @@ from qutip import piqs
 
 import qutip_fcs as fcs
 from qutip_fcs import Current, FCSSolver, ModelError, ModelWarning, SteadyStateError
+from qutip_fcs._linalg.backends.wide_lu import WideLU
 
 EMISSION, PUMPING, DEPHASING = map(Current.piqs, ("emission", "pumping", "dephasing"))
 RATES = {
@@ -213,3 +214,12 @@ def test_a_sweep_resumes_only_with_the_same_model_and_process(tmp_path):
     for change in ({"current": PUMPING}, {"dephasing": 0.1}):
         with pytest.raises(ModelError, match="checkpoint"):
             sweep(**change)
+
+
+def test_few_emissions_need_no_double_double_factorisation(monkeypatch):
+    """GMRES stalls here, as l r cancels by 1e8. An LU in double precision still resolves that."""
+    monkeypatch.setattr(WideLU, "__init__", lambda *_: pytest.fail("ten times as slow"))
+    atoms, s, jump = 40, -1.0, qutip.sigmam()
+    one = qutip.liouvillian(qutip.sigmax() / 4, [jump]) + np.expm1(s) * qutip.to_super(jump)
+    solver = FCSSolver(piqs.Dicke(atoms, piqs.jspin(atoms, "x") / 2, emission=1))
+    close(solver.scgf(EMISSION, [s]), [atoms * np.linalg.eigvals(one.full()).real.max()])
