@@ -21,6 +21,7 @@ from qutip_fcs._statistics.stationary.refinement import Estimate
 from qutip_fcs._support.arrays import Array
 
 from .preconditioner import as_inverse
+from .user_basis import accurate_state, warn_of_units
 
 # A guess with less than this of its trace inside the sector is of no use.
 _LEAST_TRACE = 0.1
@@ -105,26 +106,25 @@ class Prepared:
             self.build(extra=[Entries.of(matrix)])
         layout = self.generator.layout
         (real, imaginary), error = inverse_of(self.drazin, self.model.real_parts(layout, matrix))
-        return layout.unpack(real) + 1j * layout.unpack(imaginary), self.model.entry_errors(error)
+        result = layout.unpack(real) + 1j * layout.unpack(imaginary)
+        errors = self.model.entry_errors(error)
+        warn_of_units(self.model, result, errors, self.drazin)
+        return result, errors
 
     def rhoss(self) -> Any:
-        return self._as_matrix(self.drazin.state())
-
-    def _as_matrix(self, state: Array) -> Any:
-        return self.model.write_state(self.generator.layout.unpack(state))
+        layout = self.generator.layout
+        return self.model.write_state(
+            layout.unpack(accurate_state(self.model, layout, self.drazin))
+        )
 
     def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
         """Wrap up cumulants; `began` is when their run time started."""
-        state = self.drazin.state()
-        rhoss, stats = self._as_matrix(state), self._stats(state)
+        rhoss, stats = self.rhoss(), self.stats()
         stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
         return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
 
     def stats(self) -> dict[str, Any]:
-        return self._stats(self.drazin.state())
-
-    def _stats(self, state: Array) -> dict[str, Any]:
-        generator, record = self.generator, self.record
+        generator, record, state = self.generator, self.record, self.drazin.state()
         scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
         return {
             "method": record.method,

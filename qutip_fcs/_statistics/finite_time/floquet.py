@@ -143,8 +143,8 @@ class _Shooting:
             if norm(mode) > _MODE_LEFT and norm(self._apply(mode)) < _SLOWEST * norm(mode):
                 raise several_steady_states(
                     f"a second mode decays by less than {_SLOWEST:g} in a period",
-                    "Give a `Problem` a `rho0` in one block, in a basis that shows the blocks, or "
-                    "use `transient_cumulants`.",
+                    "Write the model in a basis that shows its blocks, and give its `Problem` a "
+                    "`rho0` within one of them. Or use `transient_cumulants`.",
                 )
             amplification = max(
                 amplification, norm(self.solve(probe, _PROBE_RESIDUAL / self._head))

@@ -1,4 +1,4 @@
-"""The Drazin inverse of the user's x_error operand, with its error."""
+"""The Drazin inverse of the user's own operand, with its error."""
 
 from collections.abc import Sequence
 
