@@ -1,12 +1,14 @@
 """Words what a hierarchy's truncations cost a result, with the cause and a remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qutip_fcs._models.hierarchy.baths import Bath
 from qutip_fcs._models.hierarchy.fidelity import Fidelity
+from qutip_fcs._models.hierarchy.spectra import pade
+from qutip_fcs._models.hierarchy.wide_band import Band
 from qutip_fcs._support.arrays import Array
 
 from .hierarchy_scales import Scales
@@ -18,6 +20,11 @@ _PERCENT = 100
 _FLAT = 10
 # A value that is mostly error is presumed to be this share of what the transitions carry.
 _PRESUMED = 0.01
+# The golden rule leaves out the levels' widths, so its error is given this margin. It is a guess,
+# and affects only the advice.
+_BEYOND_GOLDEN_RULE = 4
+# More Padé terms than this are no quick first try.
+_MOST_TRIED = 100
 
 
 class Outcome(NamedTuple):
@@ -90,11 +97,19 @@ def wide_band_remedy(
         )
 
     fidelity, band = max(bands.items(), key=lambda item: item[1].edge / item[1].last_pole)
+    many = terms(np.inf)
     text = (
-        f"The band of {fidelity.bath.name} reaches to {band.edge:.3g}, but its expansion is "
-        f"thermal only well below its last pole, at {band.last_pole:.3g}. Raise `Nk` to about "
-        f"{terms(np.inf)} Padé terms."
+        f"band of {fidelity.bath.name} reaches to {band.edge:.3g}, but its expansion is "
+        f"thermal only well below its last pole, at {band.last_pole:.3g}."
     )
+    if few := _terms_for_rates(bands, outcome.scales.units, errors, goals * sizes, many):
+        text = (
+            f"Try {few} Padé terms first, which mend the rates at the system's frequencies. If "
+            f"this warning stays, the cause is that the {text} That can take up to about {many} "
+            "Padé terms."
+        )
+    else:
+        text = f"The {text} Raise `Nk` to about {many} Padé terms."
     needed = max(max(f.furthest_from(b.mu), b.T) for f, b in bands.items())
     if 2 * (narrow := float(f"{_FLAT * needed:.1g}")) <= band.edge:
         text += (
@@ -107,6 +122,31 @@ def wide_band_remedy(
             "error falls as 1/Nk²."
         )
     return text
+
+
+def _terms_for_rates(
+    bands: dict[Fidelity, Band], units: Array, errors: Array, allowed: Array, limit: int
+) -> int | None:
+    """Return how many Padé terms mend the leads' rates, if those can explain all the errors.
+
+    It is None too if that takes `limit` terms or more.
+    """
+    # A Drude bath needs its many terms for its own exponent, whatever the rates are.
+    if not all(band.spectra.fermionic for band in bands.values()):
+        return None
+
+    def cost(imbalances: Iterable[float]) -> Array:
+        rate = sum(f.coupling_rate * share / 2 for f, share in zip(bands, imbalances, strict=True))
+        return np.asarray(_BEYOND_GOLDEN_RULE * rate * units)
+
+    if (cost(f.imbalance for f in bands) < errors).any():
+        return None
+    first = min(len(f.bath.thermal_poles) for f in bands) + 1
+    for count in range(first, min(limit, _MOST_TRIED)):
+        left = cost(f.imbalance_with(pade(True, b.T, b.mu, count)) for f, b in bands.items())
+        if (left <= allowed)[errors > 0].all():
+            return count
+    return None
 
 
 def _percent(share: float) -> str:

@@ -122,6 +122,11 @@ class Fidelity:
             )
         return self.bath.flaw
 
+    @property
+    def coupling_rate(self) -> float:
+        """The rate of which `imbalance` is a share: both directions of all transitions."""
+        return float(self._weights @ (abs(self._out) + abs(self._back)))
+
     def _share(self, errors: Array, emphasis: Array | float = 1.0) -> float:
         weights = self._weights * emphasis
         total = float(weights @ (abs(self._out) + abs(self._back)))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,22 @@ from qutip_fcs._support.errors import FCSError, collected_warnings
 
 from .equations import Equations
 from .fidelity import Fidelity
-from .reference import reference_exponents
+from .reference import reference_exponents, spanning_exponents
 
 #: Returns values, and the errors of their solve.
 Solve = Callable[[Equations], tuple[Array, Array]]
 #: The same, or None if the solve failed.
 Found = tuple[Array, Array] | None
+
+
+class Spanning(NamedTuple):
+    """A surrogate whose poles reach across the bands. It is better than so many Padé terms."""
+
+    terms: int
+
+
+#: The most thermal poles in a bath, or poles across the bands, or None for the user's exponents.
+Poles = int | Spanning | None
 
 
 def _deepened(equations: Equations, steps: int) -> Equations:
@@ -41,8 +51,8 @@ def _is_fermionic(fidelity: Fidelity) -> bool:
 class Neighbours:
     """Each is solved once. `steps` counts the tiers that it has more than the user's.
 
-    A *surrogate* has at most `poles` thermal poles in each bath, so that it can go deeper; None
-    stands for the user's own exponents. The *reference* has baths much closer to thermal ones.
+    A *surrogate* has fewer thermal `poles` in each bath, so that it can go deeper. The *reference*
+    has baths much closer to thermal ones.
     """
 
     def __init__(
@@ -55,14 +65,14 @@ class Neighbours:
     ) -> None:
         self.equations, self.baths = equations, baths
         self._solve, self._frequency = solve, frequency
-        self._surrogates: dict[int | None, Equations] = {None: equations}
-        self._found: dict[tuple[int, int | None], Found] = {(0, None): found}
+        self._surrogates: dict[Poles, Equations] = {None: equations}
+        self._found: dict[tuple[int, Poles], Found] = {(0, None): found}
         self._references: dict[int, Found] = {}
 
-    def size(self, steps: int, poles: int | None = None) -> float:
+    def size(self, steps: int, poles: Poles = None) -> float:
         return _deepened(self._surrogate(poles), steps).unknowns
 
-    def at(self, steps: int, poles: int | None = None) -> Found:
+    def at(self, steps: int, poles: Poles = None) -> Found:
         if (steps, poles) not in self._found:
             self._found[steps, poles] = self._attempt(_deepened(self._surrogate(poles), steps))
         return self._found[steps, poles]
@@ -88,8 +98,13 @@ class Neighbours:
         except (FCSError, MemoryError):
             return None
 
-    def _surrogate(self, poles: int | None) -> Equations:
-        if poles not in self._surrogates and poles:
+    def _surrogate(self, poles: Poles) -> Equations:
+        if poles in self._surrogates:
+            return self._surrogates[poles]
+        if isinstance(poles, Spanning):
+            exponents = spanning_exponents(self.baths, self._frequency, poles.terms)
+            self._surrogates[poles] = self._with(exponents)
+        elif poles:
             # Baths that are fitted at the same energies err alike, so a small bias survives.
             energies = {
                 kind: np.concatenate(

@@ -8,7 +8,7 @@ import numpy as np
 from .fidelity import Fidelity
 from .spectra import Occupation, geometric, pade
 from .temperature import Equilibrium
-from .wide_band import WIDEST, equivalent_terms, multipoint_pade
+from .wide_band import WIDEST, Band, equivalent_terms, multipoint_pade
 
 # The reference's last pole lies this many times further out, as errors in the tails fall as 1/pole.
 _FURTHER = 2.5
@@ -33,31 +33,61 @@ def reference_exponents(baths: Sequence[Fidelity], frequency: float) -> list[lis
     return [b.exponents(functions[b]) if b in functions else b.bath.exponents for b in baths]
 
 
+def spanning_exponents(baths: Sequence[Fidelity], frequency: float, terms: int) -> list[list[Any]]:
+    """Return exponents that are thermal across each band, for the baths in which they are fewer.
+
+    They are much better than `terms` Padé terms at every energy.
+    """
+    functions: dict[Fidelity, Occupation] = {}
+    for bands in _bands_by_kind(baths):
+        functions |= _spanning(bands, frequency, terms)
+    fewer = {b: f for b, f in functions.items() if len(f.poles) < len(b.bath.thermal_poles)}
+    return [b.exponents(fewer[b]) if b in fewer else b.bath.exponents for b in baths]
+
+
 def _probed(top: float, frequency: float) -> float:
     return min(top + frequency, _RANGE * top)
 
 
+def _bands_by_kind(baths: Sequence[Fidelity]) -> list[dict[Fidelity, Band]]:
+    kinds = (
+        {f: b for f in baths if (b := f.bath.band) and b.spectra.fermionic == fermionic}
+        for fermionic in (False, True)
+    )
+    return [bands for bands in kinds if bands]
+
+
 def _across_wide_bands(baths: Sequence[Fidelity], frequency: float) -> dict[Fidelity, Occupation]:
-    """Return the occupations of all expansions of a kind, if one of them has a wide band.
+    """Return the occupations of all expansions of a kind, if one of them has a wide band."""
+    functions: dict[Fidelity, Occupation] = {}
+    for bands in _bands_by_kind(baths):
+        if any(f.bath.is_wide for f in bands):
+            last_pole = max(b.last_pole / b.T for b in bands.values())
+            terms = equivalent_terms(next(iter(bands.values())).spectra.fermionic, last_pole)
+            functions |= _spanning(bands, frequency, terms)
+    return functions
+
+
+def _spanning(
+    bands: dict[Fidelity, Band], frequency: float, terms: int
+) -> dict[Fidelity, Occupation]:
+    """Return occupations that reach beyond these bands of one kind, and beyond their last poles.
 
     They share one function of (ω - μ) / T. So they err alike, and a small bias survives.
     """
-    functions = {}
-    for fermionic in (False, True):
-        bands = {f: b for f in baths if (b := f.bath.band) and b.spectra.fermionic == fermionic}
-        if not any(f.bath.is_wide for f in bands):
-            continue
-        reach = _FURTHER * max(
-            max(band.edge, band.last_pole, _probed(f.furthest_from(band.mu), frequency)) / band.T
-            for f, band in bands.items()
-        )
-        if reach <= WIDEST:
-            count = equivalent_terms(fermionic, max(b.last_pole / b.T for b in bands.values()))
-            # A power of 2 lets the points of a sweep share the function.
-            unit = multipoint_pade(fermionic, count, 2.0 ** np.ceil(np.log2(reach)))
-            for f, (_, T, mu, *_) in bands.items():
-                functions[f] = Occupation(fermionic, T, mu, T * unit.poles, T * unit.residues)
-    return functions
+    reach = _FURTHER * max(
+        max(band.edge, band.last_pole, _probed(f.furthest_from(band.mu), frequency)) / band.T
+        for f, band in bands.items()
+    )
+    if reach > WIDEST:
+        return {}
+    fermionic = next(iter(bands.values())).spectra.fermionic
+    # A power of 2 lets the points of a sweep share the function.
+    unit = multipoint_pade(fermionic, terms, 2.0 ** np.ceil(np.log2(reach)))
+    return {
+        f: Occupation(fermionic, T, mu, T * unit.poles, T * unit.residues)
+        for f, (_, T, mu, *_) in bands.items()
+    }
 
 
 def _better_occupation(bath: Fidelity, equilibrium: Equilibrium, frequency: float) -> Occupation:

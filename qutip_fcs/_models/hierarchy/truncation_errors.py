@@ -7,7 +7,7 @@ import numpy as np
 
 from qutip_fcs._support.arrays import EPS, Array
 
-from .neighbours import Found, Neighbours
+from .neighbours import Found, Neighbours, Poles, Spanning
 
 # A hierarchy of this many unknowns takes a few hundredths of a second, so it is always solved.
 _CHEAP = 2e4
@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-3
 _MISMATCH = 0.25
 # A surrogate has at most this many thermal poles, which are enough for a few digits.
 _MOST_POLES = 6
+# Surrogates that reach across the bands are tried with the accuracy of these numbers of Padé terms.
+_SPANNING_TERMS = (2, 4, 6, 8)
 # A trend is extrapolated with at most this ratio between successive changes, to keep it finite.
 _SLOWEST = 0.9
 # Tiers can act in pairs, so it takes this many changes to show that they shrink.
@@ -38,7 +40,7 @@ class TruncationErrors:
     def _own(self, found: Found) -> Found:
         return None if found is None else (found[0][self._part], found[1][self._part])
 
-    def _at(self, steps: int, poles: int | None = None) -> Found:
+    def _at(self, steps: int, poles: Poles = None) -> Found:
         return self._own(self._neighbours.at(steps, poles))
 
     def _difference(self, a: Found, b: Found) -> Array:
@@ -134,24 +136,30 @@ class TruncationErrors:
                     return change
         return np.zeros_like(self._sizes)
 
-    def _deeper_change(self, start: int, end: int, poles: int | None = None) -> Array:
+    def _deeper_change(self, start: int, end: int, poles: Poles = None) -> Array:
         """Return the distance to the last result, and its own last change for what follows it."""
         first, before, last = (self._at(steps, poles) for steps in (start, end - 1, end))
         beyond = self._difference(before, last) if end > start + 1 else 0.0
         return self._difference(first, last) + beyond
 
-    def _trials(self, start: int) -> Iterator[tuple[int | None, int]]:
+    def _trials(self, start: int) -> Iterator[tuple[Poles, int]]:
         """Yield numbers of thermal poles, and how many tiers to add with them, best first."""
         most = max(len(f.bath.thermal_poles) for f in self._baths)
-        counts = [*range(1, min(most, _MOST_POLES + 1)), None]
+        counts: list[Poles] = [*range(1, min(most, _MOST_POLES + 1)), None]
         # One tier alone can leave no trace, as the third does on the mean through a single level.
         for end, budget in ((2, _CHEAP), (2, self._budget), (start + 1, self._budget)):
             fitting = takewhile(lambda n: self._size(end, n) <= budget, counts)  # noqa: B023
             yield from ((poles, end) for poles in list(fitting)[-1:])
         for poles in takewhile(lambda n: self._size(start + 1, n) <= _LAST_RESORT, counts):
             yield poles, start + 1
+        # A few poles near the system's energies miss the tails of a band, where heat is carried.
+        for poles in map(Spanning, _SPANNING_TERMS):
+            if self._size(start + 1, poles) > _LAST_RESORT:
+                break
+            if self._size(0, poles) < self._size(0):
+                yield poles, 2 if self._size(2, poles) <= self._budget else start + 1
 
-    def _mismatch(self, steps: int, poles: int | None) -> float:
+    def _mismatch(self, steps: int, poles: Poles) -> float:
         """Return the share by which a surrogate misses the values, or their last change."""
         tiers = range(max(steps - 1, 1 - self._equations.depth), steps + 1)
         found = [[self._at(k, n) for k in tiers] for n in (None, poles)]

@@ -119,3 +119,25 @@ def test_an_expansion_of_the_users_own_that_ends_within_the_band():
     result, _ = warned(solver, model.current(energy))
     assert [bath["T"] for bath in result.stats["baths"]] == pytest.approx([1, 0.5], rel=1e-3)
     assert abs(result.noise - model.cumulant(energy, energy)) < result.error[1]
+
+
+def test_a_surrogate_across_the_band_shows_that_a_depth_is_enough(monkeypatch):
+    # As with many more terms, the user's own exponents are then too many for a third tier.
+    monkeypatch.setattr("qutip_fcs._models.hierarchy.truncation_errors._LAST_RESORT", 1e5)
+    model = FreeFermions(10.0, level(100).leads)
+    result = fcs.cumulants(model.solver(2, 20), current=model.current(HEAT), order=1)
+    # This is Landauer's integral by adaptive quadrature: the model's grid misses so far a level.
+    assert abs(result.mean - 2.417485e-5) < result.error[0] < 0.01 * result.mean
+
+
+def test_a_few_terms_are_advised_first_only_if_the_tails_need_not_be_the_cause():
+    leads = {tag: Lorentzian(0, 0.01, 1e4, mu, 0.02585) for tag, mu in (("L", 0.5), ("R", -0.5))}
+    model = FreeFermions(0.3, leads)
+    text = warned(model.solver(2, 2), model.current(CHARGE))[1]
+    terms = int(re.search(r"Try (\d+) Padé terms first", text)[1])
+    assert terms <= 8
+    result = fcs.cumulants(model.solver(2, terms), current=model.current(CHARGE))
+    # These are the integrals of Levitov and Lesovik, by adaptive quadrature.
+    assert result.values == pytest.approx([4.893e-3, 2.395e-3], rel=0.005)
+    model = level(1e4)
+    assert "first" not in warned(model.solver(2, 2), model.current(HEAT))[1]
