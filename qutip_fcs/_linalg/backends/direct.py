@@ -107,7 +107,9 @@ class _DenseLU(_Factorisation):
 
 def widest_front(matrix: sp.csr_array) -> float:
     """Estimate the width of the graph: the largest level of a breadth-first search from one end."""
-    graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    # Older versions of SciPy search only graphs with 32-bit indices.
+    indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    graph = sp.csr_array((np.ones(matrix.nnz), *indices), shape=matrix.shape)
     start = 0
     for _ in range(2):
         distance = csgraph.dijkstra(graph, directed=False, indices=start, unweighted=True)
