@@ -170,7 +170,9 @@ class HierarchyModel(Model):
                 "of H and of the coupling operators on the states that `rho0` can reach."
             )
         generator, size = Entries.of(self._hierarchy.generator), self._hierarchy.size
-        maps = [generator, *(matrix for group in counted for matrix in self.tilt.matrices(group))]
+        # The terms that count particles are among the generator's own, so they add no steps.
+        others = [group for group in counted if not group.exchange or group.exchange.is_energy]
+        maps = [generator, *(matrix for group in others for matrix in self.tilt.matrices(group))]
         targets, sources = (np.concatenate([m[axis] for m in maps]) for axis in (0, 1))
         diagonal = np.arange(self.dimension) * (self.dimension + 1)
         kept = graphs.reachable(targets, sources, size, diagonal)
