@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from qutip_fcs._inputs.current import as_currents
 from qutip_fcs._inputs.matrices import describe, read_state
 from qutip_fcs._inputs.options import integer, known_options, number, one_of
 from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwrapped
+from qutip_fcs._linalg.backends.protocol import Settings
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.driven.dicke import DrivenDicke
 from qutip_fcs._models.driven.dynamics import DrivenDynamics
@@ -34,7 +34,6 @@ from .requests import check_currents
 
 #: The options that only the integrators take.
 INTEGRATOR_KEYS = ("atol", "method", "max_step", "nsteps")
-_DEFAULT_RTOL = 1e-8
 # A run shows a progress bar unasked once it has taken this many seconds.
 _LONG_RUN = 10.0
 # Only above this Hilbert dimension is a product large enough to gain from threads.
@@ -65,7 +64,7 @@ class Integration(NamedTuple):
             passed["method"] = one_of(given["method"], "method", sorted(integrators()))
         asked = "progress_bar" in given
         progress = reporter(given["progress_bar"]) if asked else reporter("text", after=_LONG_RUN)
-        return cls(number(given.get("rtol", _DEFAULT_RTOL), "rtol", below=1), progress, passed)
+        return cls(number(given.get("rtol", Settings.rtol), "rtol", below=1), progress, passed)
 
 
 def array_length(*operators: Any) -> int:
@@ -98,7 +97,7 @@ def read_driven(
             operators, c_ops = unwrapped(system, c_ops)
             model = DrivenModel(operators, c_ops, args, times)
         if isinstance(current, Mapping):
-            current = as_currents({name: model.as_given(one) for name, one in current.items()})
+            current = {name: model.as_given(one) for name, one in current.items()}
         return model, check_currents(model, None if current is None else model.as_given(current))
 
 

@@ -112,19 +112,25 @@ class Prepared:
         return result, errors
 
     def rhoss(self) -> Any:
+        return self._for_user(self.drazin.state())
+
+    def _for_user(self, state: Array) -> Any:
         layout = self.generator.layout
-        return self.model.write_state(
-            layout.unpack(accurate_state(self.model, layout, self.drazin))
-        )
+        state = accurate_state(self.model, layout, self.drazin, state)
+        return self.model.write_state(layout.unpack(state))
 
     def result(self, estimate: Estimate, kind: str, began: float) -> Cumulants:
         """Wrap up cumulants; `began` is when their run time started."""
-        rhoss, stats = self.rhoss(), self.stats()
+        state = self.drazin.state()
+        rhoss, stats = self._for_user(state), self._stats(state)
         stats |= {"passes": estimate.passes, "run time": time.perf_counter() - began}
         return Cumulants(estimate.values, estimate.errors, kind, rhoss, stats)
 
     def stats(self) -> dict[str, Any]:
-        generator, record, state = self.generator, self.record, self.drazin.state()
+        return self._stats(self.drazin.state())
+
+    def _stats(self, state: Array) -> dict[str, Any]:
+        generator, record = self.generator, self.record
         scale = norm(generator.magnitudes * state) or float(generator.magnitudes.max()) or 1.0
         return {
             "method": record.method,

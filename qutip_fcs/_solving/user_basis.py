@@ -22,16 +22,15 @@ _UNITS = (
 )
 
 
-def accurate_state(model: Model, layout: Layout, drazin: Drazin) -> Array:
+def accurate_state(model: Model, layout: Layout, drazin: Drazin, state: Array) -> Array:
     """Return the steady state, refined entry by entry if the user's units need that."""
-    state, units = drazin.state(), model.entry_errors(1.0)
+    units = model.entry_errors(1.0)
     if not isinstance(units, np.ndarray):
         return state
     # The entries that are in doubt must not set the size that they are judged by.
-    plain = abs(model.flatten(layout.unpack(state))) - units * drazin.settings.rtol * safe_norm(
-        state
-    )
-    if units.max() * safe_norm(state) <= _SPARE_ACCURACY * plain.max():
+    length = safe_norm(state)
+    certain = abs(model.flatten(layout.unpack(state))) - units * drazin.settings.rtol * length
+    if units.max() * length <= _SPARE_ACCURACY * certain.max():
         return state
 
     largest_unit = float(abs(model.write_state(sp.diags_array(units))).max())

@@ -29,8 +29,8 @@ from qutip_fcs._support.qutip_settings import core_settings
 #: The shares of the span at which a model is checked. They are irrational, so as to miss the zeros
 #: and the edges of a drive.
 FRACTIONS = (np.arange(1, 6) * 0.6180339887498949) % 1
-#: QuTiP merges terms that are equal to within its tolerances, whatever their units.
-EXACT = {"atol": 0.0, "rtol": 1e-12}
+# QuTiP merges terms that are equal to within its tolerances, whatever their units.
+_EXACT = {"atol": 0.0, "rtol": 1e-12}
 # The model is also checked at the centres of about this many of its pulses.
 _CHECKED_PULSES = 8
 
@@ -52,7 +52,7 @@ class DrivenModel(Model):
             )
         self._given_c_ops = list(c_ops)
         self._times, self.span = times, (float(times[0]), float(times[-1]))
-        with core_settings(**EXACT):
+        with core_settings(**_EXACT):
             self.system = read_varying(H, "H", None, args, times)
             dims = self.system._dims[0]
             self.space = dims.oper[0] if self.system.issuper else dims
@@ -108,7 +108,7 @@ class DrivenModel(Model):
         """Return the counting terms, each as a superoperator that may depend on time."""
         for process in (jump for jump in current.jumps if isinstance(jump, Process)):
             self.counted(channels(Current([process])))
-        with core_settings(**EXACT):
+        with core_settings(**_EXACT):
             jumps = [self._read(jump, "current") for jump in current.jumps]
         self.operators += jumps
         self.features = self.features.joined(pulses.find_features(jumps, self._times))
@@ -119,7 +119,7 @@ class DrivenModel(Model):
             return channels(frozen)
 
         self._checked(channels_at)
-        with core_settings(**EXACT):
+        with core_settings(**_EXACT):
             return self._counting_terms(list(map(as_sparse, jumps)), current)
 
     def _counting_terms(self, jumps: list[qutip.QobjEvo], current: Current) -> list[Counted]:
@@ -138,7 +138,7 @@ class DrivenModel(Model):
         ]
 
     def liouvillian(self, *, with_hamiltonian: bool = True) -> qutip.QobjEvo:
-        with core_settings(**EXACT):
+        with core_settings(**_EXACT):
             if self.system.issuper:
                 return as_sparse(self.system)
             c_ops = map(as_sparse, self.c_ops)
