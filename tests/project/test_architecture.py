@@ -26,6 +26,7 @@ LAYERS = (
     "_linalg.frequency_domain",
     "_linalg.time_domain",
     "_linalg.tilted",
+    "_linalg.propagation",
     "_statistics",
     "_inputs",
     "_models",
