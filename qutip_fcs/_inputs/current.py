@@ -1,19 +1,20 @@
 """What is counted: jumps with their weights, or a homodyne signal."""
 
-import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from numbers import Number
 from typing import Any, NamedTuple, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import qutip
 
-from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
-from .matrices import Entries, Operand, describe, is_matrix, numeric_array, read
+from .matrices import Entries, Operand, describe, is_matrix, read
 from .process import PiqsProcess, Process
-from .types import Operator, Reals
+from .types import Operator, Reals, TimeFunction, Weights
+from .weights import Functions, is_function, product, read_weights, returns_operator, weight_text
+from .weights import real_numbers as real_numbers
 
 
 class Channel(NamedTuple):
@@ -28,20 +29,6 @@ class Channel(NamedTuple):
     process: Process | None = None
 
 
-def real_numbers(value: Any, name: str, count: int) -> Array:
-    """Read one finite real number for all of `count` jumps, or one for each."""
-    numbers = value if isinstance(value, list) else [value] * count
-    # Plain numbers are the usual case, and NumPy's checks would show in a small model's time.
-    if len(numbers) == count and all(isinstance(x, float) and math.isfinite(x) for x in numbers):
-        return np.array(numbers)
-    array = numeric_array(value)
-    if array is None or array.ndim > 1 or not np.isfinite(array).all() or array.imag.any():
-        raise ModelError(f"`{name}` must be real and finite, got {value!r}.")
-    if array.ndim and len(array) != count:
-        raise ModelError(f"`{name}` must have one value for each of {count} jumps, got {value!r}.")
-    return np.asarray(array.real + np.zeros(count))
-
-
 def is_jump(item: Any) -> bool:
     """Tell one operator, constant or in a time-dependent form, from a list of several."""
     if not isinstance(item, tuple | list):
@@ -53,17 +40,22 @@ def is_jump(item: Any) -> bool:
     return (
         is_array
         or isinstance(coefficient, str)
-        or (callable(coefficient) and not is_matrix(coefficient))
+        or (isinstance(item, list) and is_function(coefficient))
     )
 
 
 def _is_pair(item: Any) -> bool:
-    return (
-        isinstance(item, tuple | list)
-        and len(item) == 2
-        and (is_jump(item[0]) or isinstance(item[0], list | Current))
-        and (isinstance(item[1], Number) or (isinstance(item[1], np.ndarray) and not item[1].ndim))
-    )
+    """Tell (jump, weight). In a list, as in QuTiP, a function is an amplitude and no weight."""
+    if not (isinstance(item, tuple | list) and len(item) == 2):
+        return False
+    jump, weight = item
+    if not (is_jump(jump) or isinstance(jump, list | Current)):
+        return False
+    if isinstance(item, tuple) and is_function(weight):
+        # A function that returns an operator is a second jump.
+        is_operator = returns_operator(weight)
+        return not (is_function(jump) if is_operator is None else is_operator)
+    return isinstance(weight, Number) or (isinstance(weight, np.ndarray) and not weight.ndim)
 
 
 class Current:
@@ -78,8 +70,11 @@ class Current:
         A jump is a collapse operator, rate included, or its gain superoperator
         ``sprepost(c, c.dag())``. For a rate equation it is a matrix of the counted rates. Another
         `Current` in its place adds all its jumps, so that currents can be summed.
-    weights : float or list of float, optional
-        One real number for each jump: 1 for particles, a charge, an energy. The default is 1.
+    weights : float, function, or list of them, optional
+        One real number for each jump: 1 for particles, a charge, an energy. The default is 1. In
+        the finite-time and periodic calls it may be a real function of time, in any style of a
+        QuTiP coefficient. A pair must then be a tuple, ``(c, f)``: the list ``[c, f]`` is the jump
+        ``f(t) * c``.
     efficiency : float or list of float
         The probability that a jump is detected, from 0 to 1, for all jumps or for each.
 
@@ -88,6 +83,9 @@ class Current:
     jumps : tuple
     weights, efficiency : numpy.ndarray
         One value for each jump.
+    functions : tuple
+        For each jump, None or the function of time that multiplies its number in `weights`. It is
+        empty if no weight depends on time.
     phase : float or None
         The phase of a homodyne current.
 
@@ -101,8 +99,10 @@ class Current:
     0.041667
     """
 
+    functions: Functions = ()
+
     def __init__(
-        self, jumps: "CurrentLike", weights: Reals | None = None, efficiency: Reals = 1.0
+        self, jumps: "CurrentLike", weights: Weights | None = None, efficiency: Reals = 1.0
     ) -> None:
         items: Any = (
             [jumps] if is_jump(jumps) or _is_pair(jumps) or isinstance(jumps, Current) else jumps
@@ -121,7 +121,7 @@ class Current:
             raise ModelError("Give `weights` or (jump, weight) pairs, not both.")
         self.phase: float | None = None
         self.jumps = tuple(i[0] if pair else i for i, pair in zip(items, paired, strict=True))
-        self.weights = real_numbers(weights, "weights", len(items))
+        self.weights, self.functions = read_weights(weights, "weights", len(items))
         self.efficiency = real_numbers(efficiency, "efficiency", len(items))
         if not all(0 <= eta <= 1 for eta in self.efficiency.tolist()):
             raise ModelError(f"`efficiency` must be from 0 to 1, got {efficiency!r}.")
@@ -139,6 +139,9 @@ class Current:
                 "a sum, use `covariance` or `joint_cumulant` on the separate currents."
             )
         sizes = [len(part.jumps) for part in parts]
+        outer = zip(functions_of(self), parts, strict=True)
+        functions = tuple(product(f, g) for f, part in outer for g in functions_of(part))
+        self.functions = functions if any(f is not None for f in functions) else ()
         self.jumps = tuple(jump for part in parts for jump in part.jumps)
         self.weights = self.weights.repeat(sizes) * np.concatenate([p.weights for p in parts])
         own = np.concatenate([part.efficiency for part in parts])
@@ -256,14 +259,14 @@ class Current:
         return cls([Process("heat", tag)])
 
     @classmethod
-    def piqs(cls, process: PiqsProcess, weight: float = 1.0) -> "Current":
+    def piqs(cls, process: PiqsProcess, weight: float | TimeFunction = 1.0) -> "Current":
         """The local jumps of a `qutip.piqs.Dicke`, summed over its atoms.
 
         Parameters
         ----------
         process : {"emission", "pumping", "dephasing"}
             The jumps that the argument of `Dicke` with this name gives.
-        weight : float
+        weight : float or function
             What each adds to the count.
 
         Returns
@@ -283,16 +286,19 @@ class Current:
                 "Count a collective jump by its operator, times the root of its rate: "
                 "`collective_emission**0.5 * piqs.jspin(N, '-')`."
             )
-        return cls([Process("piqs", process)], real_numbers(weight, "weight", 1))
+        weights = weight if callable(weight) else real_numbers(weight, "weight", 1)
+        return cls([Process("piqs", process)], weights)
 
     def __repr__(self) -> str:
-        if isinstance(self.jumps[0], Process) and [*self.weights, *self.efficiency] == [1, 1]:
+        plain = [*self.weights, *self.efficiency, *self.functions] == [1, 1]
+        if isinstance(self.jumps[0], Process) and plain:
             return repr(self.jumps[0])
         if self.phase is not None:
             return f"Current.homodyne(phase={self.phase:g}, efficiency={self.efficiency[0]:g})"
         count = len(self.jumps)
+        weights = ", ".join(map(weight_text, self.weights.tolist(), functions_of(self)))
         return (
-            f"Current({count} jump{'s' * (count > 1)}, weights={self.weights.tolist()}, "
+            f"Current({count} jump{'s' * (count > 1)}, weights=[{weights}], "
             f"efficiency={self.efficiency.tolist()})"
         )
 
@@ -320,6 +326,18 @@ def as_currents(value: Any) -> Current | dict[Any, Current]:
     return {name: as_current(current) for name, current in value.items()}
 
 
+def functions_of(current: Current) -> Functions:
+    """Return None or a function for each jump, also where no weight depends on time."""
+    return current.functions or (None,) * len(current.jumps)
+
+
+def without_functions(current: Current) -> Current:
+    """Return a current with only the numbers of its weights, to check its jumps."""
+    plain = copy(current)
+    plain.functions = ()
+    return plain
+
+
 def _channel(jump: Any, name: str, weight: float, efficiency: float) -> Channel:
     if not isinstance(jump, Process):
         return Channel(read(jump, name), weight, efficiency)
@@ -328,6 +346,13 @@ def _channel(jump: Any, name: str, weight: float, efficiency: float) -> Channel:
 
 
 def channels(current: Current) -> list[Channel]:
+    """Return the channels of a constant current. Every stationary call reads it through this."""
+    if current.functions:
+        raise ModelError(
+            f"The weights of `current` must be numbers in a steady state, got {current!r}. A "
+            "weight that depends on time needs `transient_cumulants`, `floquet_cumulants`, or a "
+            "`Problem` with a `period`."
+        )
     if current.phase is not None:
         operand = read(current.jumps[0], "current")
         turned = operand._replace(entries=operand.entries.scaled(np.exp(-1j * current.phase)))

@@ -31,6 +31,9 @@ Operators: TypeAlias = Iterable[Operator] | Operator
 System: TypeAlias = Union[Operator, qutip.MESolver, "HEOMSolver", "Dicke", None]
 State: TypeAlias = Matrix | Sequence[Any]
 Reals: TypeAlias = float | Sequence[float] | NDArray[np.floating[Any] | np.integer[Any]]
+#: A real function of time, in any style of a QuTiP coefficient.
+TimeFunction: TypeAlias = Callable[..., Any]
+Weights: TypeAlias = Reals | TimeFunction | Sequence[float | TimeFunction]
 FloatArray: TypeAlias = NDArray[np.float64]
 ComplexArray: TypeAlias = NDArray[np.complex128]
 Options: TypeAlias = Mapping[str, Any]
