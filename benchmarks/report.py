@@ -1,6 +1,9 @@
 """Writes the results of the suite into docs/performance.md, between its markers."""
 
+import os
+import platform
 import re
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,19 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 Row = dict[str, Any]
 Cases = dict[tuple[str, int], dict[str, Row]]
+
+
+def machine() -> str:
+    processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        processor = names[0].partition(":")[2].strip() if names else processor
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
+    packages = [f"{name} {version(name)}" for name in ("qutip", "numpy", "scipy", "numba", "pyamg")]
+    hardware = f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}"
+    return (
+        f"Measured on {hardware}, with Python {platform.python_version()}, {', '.join(packages)}."
+    )
 
 
 def duration(seconds: float) -> str:
@@ -104,6 +120,15 @@ def _agreement(rows: list[Row]) -> str:
     return f'The largest relative difference from `"auto"` in any cumulant is {", ".join(worst)}.'
 
 
+def replace(parts: dict[str, str]) -> None:
+    """Put each text between the markers of its name."""
+    text = PAGE.read_text(encoding="utf-8")
+    for name, part in parts.items():
+        pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+        text = pattern.sub(lambda match, part=part: f"{match[1]}\n{part}\n\n{match[2]}", text)
+    PAGE.write_text(text, encoding="utf-8")
+
+
 def write(results: dict[str, Any]) -> None:
     cases: Cases = {}
     for row in results["rows"]:
@@ -113,7 +138,7 @@ def write(results: dict[str, Any]) -> None:
         [label, *map(duration, t)] for label, t in zip(labels, results["first calls"], strict=True)
     ]
     parts = {
-        "machine": f"Measured on {results['hardware']}, with {results['versions']}.",
+        "machine": machine(),
         "targets": _targets(cases),
         "tuned": _backends(cases, tuned=True),
         "unseen": _backends(cases, tuned=False),
@@ -126,10 +151,6 @@ def write(results: dict[str, Any]) -> None:
             ["First call", "Quantum dot", "then `jc 40`", "then `ising 6`"], first
         ),
     }
-    text = PAGE.read_text(encoding="utf-8")
-    for name, part in parts.items():
-        pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        text = pattern.sub(lambda match, part=part: f"{match[1]}\n{part}\n\n{match[2]}", text)
-    PAGE.write_text(text, encoding="utf-8")
+    replace(parts)
     plots.scaling(cases, PAGE.parent / "images" / "scaling.png")
     plots.paper_benchmark(cases, PAGE.parent / "images" / "paper-benchmark.png")

@@ -4,22 +4,23 @@ python benchmarks/run.py              everything; rewrites docs/performance.md a
 python benchmarks/run.py jc ising     only these families, or "other"
 python benchmarks/run.py --report     rewrite the page from the latest run of each family
 python benchmarks/run.py --quick      the smallest cases, checking agreement only
+
+The finite-time rows are part of everything, and finite_time.py runs them alone.
 """
 
 import argparse
 import json
 import os
-import platform
 import subprocess
 import sys
 import tempfile
 import warnings
 from functools import partial
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import finite_time
 import measure
 import numpy as np
 import report
@@ -44,19 +45,6 @@ for problem in quantum_dot(), jaynes_cummings(40), ising_chain(6):
     fcs.cumulants(problem, order=3)
     print(time.perf_counter() - start)
 """
-
-
-def environment() -> dict[str, str]:
-    processor, cpuinfo = platform.processor(), Path("/proc/cpuinfo")
-    if cpuinfo.exists():
-        names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
-        processor = names[0].partition(":")[2].strip() if names else processor
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / GIGABYTE
-    packages = [f"{name} {version(name)}" for name in ("qutip", "numpy", "scipy", "numba", "pyamg")]
-    return {
-        "hardware": f"{processor}, {os.cpu_count()} cores, {memory:.0f} GB, {platform.system()}",
-        "versions": ", ".join([f"Python {platform.python_version()}", *packages]),
-    }
 
 
 def first_calls() -> list[list[float]]:
@@ -129,9 +117,7 @@ def is_wrong(row: dict[str, Any]) -> bool:
 def write_report() -> None:
     saved = {name: json.loads((RESULTS / f"{name}.json").read_text()) for name in PARTS}
     rows = [row for name in FAMILIES for row in saved[name]]
-    report.write(
-        {"rows": rows, "others": saved["other"], "first calls": first_calls(), **environment()}
-    )
+    report.write({"rows": rows, "others": saved["other"], "first calls": first_calls()})
 
 
 def main() -> int:
@@ -168,6 +154,9 @@ def main() -> int:
     wrong = [row for row in rows if is_wrong(row)]
     for row in wrong:
         print("WRONG:", report.line(row))
+    if not arguments.families:
+        names = finite_time.QUICK if arguments.quick else None
+        wrong += finite_time.run(names, write=not arguments.quick)
     return int(bool(wrong))
 
 
