@@ -10,6 +10,7 @@ import numpy as np
 import qutip
 from by_hand import MOMENTS, Model
 from qutip import piqs
+from scipy.linalg import expm
 
 import qutip_fcs as fcs
 
@@ -258,11 +259,11 @@ def _readout() -> Row:
 
 
 @cache
-def _bell_processor() -> tuple[Any, qutip.Qobj]:
+def _bell_processor(levels: int = 10) -> tuple[Any, qutip.Qobj]:
     from qutip_qip.circuit import QubitCircuit
     from qutip_qip.device import DispersiveCavityQED
 
-    circuit, processor = QubitCircuit(2), DispersiveCavityQED(2, t1=5e4)
+    circuit, processor = QubitCircuit(2), DispersiveCavityQED(2, levels, t1=5e4)
     circuit.add_gate("SNOT", targets=0)
     circuit.add_gate("CNOT", controls=0, targets=1)
     processor.load_circuit(circuit)
@@ -279,18 +280,16 @@ def _bell() -> Row:
         return qutip.mesolve(H, state, processor.get_full_tlist(), c_ops, options={"nsteps": 10**9})
 
     def reference() -> np.ndarray:
-        """The pulses are steps, so the count-resolved equation is constant between them."""
-        processor, state = _bell_processor()
+        """The pulses are steps, and bring in four quanta at most, so five levels are exact."""
+        processor, state = _bell_processor(5)
         H, c_ops = processor.get_qobjevo(noisy=True)
-        blocks, size = by_hand.next_count(7), state.shape[0]
-        x = qutip.Qobj(np.kron(np.eye(len(blocks))[0], state.proj().full().ravel("F")))
-        options = {"method": "vern9", "rtol": 1e-11, "atol": 1e-13}
-        for span in pairwise(processor.get_full_tlist()):
-            now = np.mean(span)
-            jumps = [c(now) for c in c_ops]
-            L, J = qutip.liouvillian(H(now), jumps), sum(map(qutip.to_super, jumps))
-            x = by_hand.block_solver(L, J, [], blocks, options).run(x, span).final_state
-        return np.einsum("nii->n", x.full().reshape(-1, size, size)).real
+        J = sum(qutip.to_super(c(0)) for c in c_ops).full()
+        factors = np.expm1(-2j * np.pi * np.fft.rfftfreq(7))[:, None, None]
+        x = state.proj().full().reshape(-1, 1)
+        for start, end in pairwise(processor.get_full_tlist()):
+            L = qutip.liouvillian(H((start + end) / 2), [c(0) for c in c_ops]).full()
+            x = expm((end - start) * (L + factors * J)) @ x
+        return np.fft.irfft(x[..., 0] @ np.eye(state.shape[0]).ravel(), 7)
 
     return Row(ours, "mesolve", state_alone, reference, CIRCUIT, True)
 
