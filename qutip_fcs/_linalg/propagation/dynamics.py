@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -75,6 +76,11 @@ class Dynamics:
         """Return the dynamics with just one of its currents."""
         own = (d._replace(weights=(d.weights[which],)) for d in self.detectors)
         return replace(self, detectors=tuple(d for d in own if d.weights[0].scale))
+
+    @cached_property
+    def uncounted(self) -> "Dynamics":
+        """The dynamics with no detectors."""
+        return replace(self, detectors=())
 
 
 #: It takes the name of a stage, and the share of it that is done.
