@@ -33,15 +33,13 @@ def is_jump(item: Any) -> bool:
     """Tell one operator, constant or in a time-dependent form, from a list of several."""
     if not isinstance(item, tuple | list):
         return is_matrix(item) or callable(item) or isinstance(item, Process)
-    if len(item) != 2 or not isinstance(item[0], qutip.Qobj):
+    if len(item) != 2 or not is_matrix(item[0]) or isinstance(item[0], qutip.QobjEvo):
         return False
-    coefficient = item[1]
+    operator, coefficient = item
+    if isinstance(item, list) and is_function(coefficient):
+        return isinstance(operator, qutip.Qobj) or not returns_operator(coefficient)
     is_array = isinstance(coefficient, np.ndarray) and coefficient.ndim == 1
-    return (
-        is_array
-        or isinstance(coefficient, str)
-        or (isinstance(item, list) and is_function(coefficient))
-    )
+    return is_array or isinstance(coefficient, str)
 
 
 def _is_pair(item: Any) -> bool:

@@ -23,8 +23,8 @@ from .sector.drift import Drift
 from .sector.explicit import ExplicitGenerator
 from .sector.layout import Layout
 
-# A column may sum to this share of its entries, so that rates in single precision pass.
-_TOLERATED_LEAK = 1e-6
+#: A column may sum to this share of its entries, so that rates in single precision pass.
+TOLERATED_LEAK = 1e-6
 
 
 def _check_signs(operand: Operand, where: Array) -> None:
@@ -53,7 +53,7 @@ class RateModel(Model):
 
         def leaks(index: Array) -> Array:
             sums, sizes = np.bincount(index, values.real), np.bincount(index, abs(values))
-            return abs(sums) > _TOLERATED_LEAK * sizes
+            return abs(sums) > TOLERATED_LEAK * sizes
 
         if leaks(columns).any():
             column = leaks(columns).argmax()
