@@ -27,12 +27,16 @@ class Distribution:
     ----------
     times : numpy.ndarray
     counts : numpy.ndarray
-        The values of the count, evenly spaced, in the units of the weights.
+        The values of the count, evenly spaced, in the units of the weights. For a homodyne current
+        they are samples of a continuum, close enough to resolve every time.
     probabilities : numpy.ndarray
-        Indexed ``[time, count]``.
+        Indexed ``[time, count]``. For a homodyne current they are the density at `counts` times
+        their step, so they sum to 1 too. At the first time the count is 0.
     error : float
         The estimated absolute error of a probability. Smaller ones are noise.
     stats : dict
+    continuous : bool
+        Whether it is a homodyne current.
 
     Examples
     --------
@@ -48,6 +52,13 @@ class Distribution:
     probabilities: Array
     error: float
     stats: dict[str, Any]
+    continuous: bool = False
+
+    @property
+    def density(self) -> Array:
+        """`probabilities` over the step of `counts`. Its error is `error` over that step."""
+        step = (self.counts[-1] - self.counts[0]) / (len(self.counts) - 1)
+        return np.asarray(self.probabilities / step)
 
     def __repr__(self) -> str:
         span = f"{len(self.times)} times up to {self.times[-1]:g}"
@@ -79,13 +90,30 @@ class Distribution:
         """
         wanted = self.times[-1:] if times is None else real_list(times, "times")
         rows = [int(abs(self.times - time).argmin()) for time in wanted]
+        if self.continuous:
+            return _plot_density(self.times[rows], self.counts, self.density[rows], axes)
         return _plot(self.times[rows], self.counts, self.probabilities[rows], axes)
+
+
+def visible(rows: Array) -> slice:
+    """Return the columns outside of which nothing could be seen."""
+    seen = np.flatnonzero(rows.max(axis=0) > _VISIBLE * rows.max())
+    return slice(seen[0], seen[-1] + 1)
+
+
+def _plot_density(times: Array, counts: Array, rows: Array, axes: Any) -> tuple[Any, Any]:
+    figure, (panel,) = panels(1, axes)
+    shown = visible(rows)
+    for time, row in zip(times, rows, strict=True):
+        panel.plot(counts[shown], row[shown], label=f"$t$ = {time:.4g}")
+    panel.set(xlabel="integrated current $y$", ylabel="$p(y, t)$")
+    panel.legend()
+    return figure, panel
 
 
 def _plot(times: Array, counts: Array, rows: Array, axes: Any) -> tuple[Any, Any]:
     figure, (panel,) = panels(1, axes)
-    visible = np.flatnonzero(rows.max(axis=0) > _VISIBLE * rows.max())
-    shown = slice(visible[0], visible[-1] + 1)
+    shown = visible(rows)
     step = float(counts[1] - counts[0])
     for time, row in zip(times, rows, strict=True):
         style = {"width": 0.9 * step, "alpha": 1.0 if len(times) == 1 else 0.6}
