@@ -113,6 +113,7 @@ def inverted(
     """
     allowed, doublings = attainable(control.rtol, dynamics.uncertainty) / 2, 0
     function = GeneratingFunction(dynamics, state, times, control, allowed)
+    doubtful = math.inf
     while doublings <= _DOUBLINGS:
         cells = math.prod(window.size for window in windows)
         memory.require(
@@ -142,6 +143,9 @@ def inverted(
         cut = _undecayed(angles, values, windows)
         outside = 0.0 if leading else _outside(last, found, values[:, -len(probes) :])
         missed, visible = float(max(cut.max(), outside)), max(allowed, _MAGNIFICATION * noise)
+        if noise + missed > 2 * allowed and noise < missed <= min(visible, doubtful / 2):
+            # It may be noise. If so, a doubling will not halve it.
+            doubtful, visible = missed, missed / 2
         if cut.max() > visible:
             windows = [w.refined() if c > visible else w for w, c in zip(windows, cut, strict=True)]
         elif outside > visible:
