@@ -54,7 +54,21 @@ class Course(NamedTuple):
             np.append(self.stop_offsets[stops], self.exits[high - 1]),
         )
 
-    def rest(self, offset: float, passed: int) -> "Course":
-        """Return what is left of one piece from an offset on, once some stops are passed."""
-        stops = self.stop_pieces[passed:], self.stop_offsets[passed:]
-        return Course(self.first, np.array([offset]), self.exits, *stops)
+    def after(self, piece: int, offset: float, passed: int) -> "Course":
+        """Return what is left from an offset in a piece on, once so many stops are passed."""
+        entries = np.append(offset, self.entries[piece + 1 :])
+        stops = self.stop_pieces[passed:] - piece, self.stop_offsets[passed:]
+        return Course(self.first + piece, entries, self.exits[piece:], *stops)
+
+    def split(self, piece: int, offset: float) -> tuple["Course", "Course"]:
+        """Cut the course inside a piece. The first part gains a stop at its end."""
+        low, high = self.stop_pieces.searchsorted([piece, piece + 1])
+        passed = int(low + self.stop_offsets[low:high].searchsorted(offset))
+        before = Course(
+            self.first,
+            self.entries[: piece + 1],
+            np.append(self.exits[:piece], offset),
+            np.append(self.stop_pieces[:passed], piece),
+            np.append(self.stop_offsets[:passed], offset),
+        )
+        return before, self.after(piece, offset, passed)

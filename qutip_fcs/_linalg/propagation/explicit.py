@@ -109,16 +109,16 @@ class _Work(NamedTuple):
 
 @cache
 def _rule() -> _Rule:
-    from scipy.integrate import DOP853 as method
+    from scipy.integrate import DOP853
 
-    last = method.n_stages
-    matrix = np.zeros((method.A_EXTRA.shape[1],) * 2)
-    matrix[:last, :last], matrix[last, :last] = method.A, method.B
-    matrix[last + 1 :] = method.A_EXTRA
-    nodes = np.concatenate([method.C, [1.0], method.C_EXTRA])
+    last = DOP853.n_stages
+    matrix = np.zeros((DOP853.A_EXTRA.shape[1],) * 2)
+    matrix[:last, :last], matrix[last, :last] = DOP853.A, DOP853.B
+    matrix[last + 1 :] = DOP853.A_EXTRA
+    nodes = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
     change, (start, end) = matrix[last], np.eye(len(matrix))[[0, last]]
-    terms = np.vstack([change, start - change, 2 * change - start - end, method.D])
-    return _Rule(matrix, nodes, np.array(method.E5), np.array(method.E3), terms)
+    terms = np.vstack([change, start - change, 2 * change - start - end, DOP853.D])
+    return _Rule(matrix, nodes, np.array(DOP853.E5), np.array(DOP853.E3), terms)
 
 
 _sorted: WeakKeyDictionary[Entries, tuple[Array, tuple[Array, ...]]] = WeakKeyDictionary()

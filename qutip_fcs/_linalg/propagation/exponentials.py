@@ -134,7 +134,7 @@ class Exponentials:
         return matrix, leak
 
     def _step(self, matrix: Array, offsets: Array) -> float:
-        """Return a short enough step. If the offsets are evenly spaced, it divides their spacing."""
+        """Return a short enough step, which divides the spacing of evenly spaced offsets."""
         norm = abs(matrix).sum(axis=(1, 2)).max()
         gaps = np.diff(offsets)
         gaps = np.sort(gaps[gaps > 0])

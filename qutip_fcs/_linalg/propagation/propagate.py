@@ -17,6 +17,7 @@ from .dynamics import Control, Dynamics
 from .explicit import Explicit
 from .exponentials import Exponentials
 from .run import Accuracy, Advanced, Run
+from .stepping import stepped
 from .tilt import Fields, Series, Tilt
 
 __all__ = ["Accuracy", "Path", "cumulant_path", "evolved", "trace_path"]
@@ -77,9 +78,9 @@ def _propagated(
     course = Course.through(tilt.dynamics.schedule, times[0], times[done:])
     so_far = np.zeros_like(values[0])
     # The last value of each part is that at its end, which is none of the times.
-    for found, states in _parts(run, course, states):  # noqa: B020
+    for found, ends in _parts(run, course, states):
         values[done : done + len(found) - 1] = so_far + found[:-1]
-        done += len(found) - 1
+        done, states = done + len(found) - 1, ends
         if isinstance(tilt, Series):
             so_far = so_far + found[-1]
     return Advanced(values, states)
@@ -104,12 +105,12 @@ def _parts(run: Run, course: Course, states: Array) -> Iterator[Advanced]:
     done = 0
     for piece in hopeful.nonzero()[0].tolist():
         if piece > done:
-            yield (found := explicit.advance(course.part(done, piece), states))
-            states, done = found.states, piece
+            states = yield from stepped(run, explicit, course.part(done, piece), states)
+            done = piece
         kept = exponentials.reached(course.first + piece, states)
         cost = exponentials.costs(spans[piece : piece + 1], len(kept))[0]
         if cost < costs[piece] and exponentials.fit(len(kept)):
             yield (found := exponentials.advance(course.part(piece, piece + 1), states, kept))
             states, done = found.states, piece + 1
     if done < count:
-        yield explicit.advance(course.part(done, count), states)
+        yield from stepped(run, explicit, course.part(done, count), states)

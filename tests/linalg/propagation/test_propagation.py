@@ -1,6 +1,7 @@
 """Each method of propagation, on random driven models, against SciPy on the plain equations."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ ACCURACY = Accuracy(1e-11, 1e-13)
 
 def ladder(seed, spacing, constant):
     """A driven ladder with weights that vary, and a homodyne signal on top of its jumps."""
-    rng, levels = np.random.default_rng(seed), 5
+    rng, levels = np.random.default_rng(seed), 4
     layout = Layout(levels, np.arange(levels), *np.triu_indices(levels, 1))
 
     def term(superoperator, *signals):
@@ -54,10 +55,15 @@ def tilted_states(dynamics, state, fields):
 
     def change(t, y, piece):
         x = 2 * (t - EDGES[piece]) / (EDGES[piece + 1] - EDGES[piece]) - 1
-        signals, y = chebyshev.chebval(x, dynamics.schedule.series[piece].T), y.reshape(len(state), -1)
+        signals, y = (
+            chebyshev.chebval(x, dynamics.schedule.series[piece].T),
+            y.reshape(len(state), -1),
+        )
 
         def image(terms):
-            return sum(signals[[*term.signals]].prod() * (term.operator.matrix() @ y) for term in terms)
+            return sum(
+                signals[[*term.signals]].prod() * (term.operator.matrix() @ y) for term in terms
+            )
 
         total = image(dynamics.terms)
         for terms, ((scale, product),), strength, power in dynamics.detectors:
@@ -68,7 +74,7 @@ def tilted_states(dynamics, state, fields):
     y, found = np.outer(state, np.ones(len(fields), complex)).ravel(), {}
     stops = np.union1d(TIMES, EDGES[1:-1])
     found[stops[0]] = y
-    for start, end in zip(stops, stops[1:], strict=False):
+    for start, end in pairwise(stops):
         piece = EDGES.searchsorted(start, "right") - 1
         path = solve_ivp(change, (start, end), y, "DOP853", args=(piece,), rtol=1e-13, atol=1e-14)
         found[end] = y = path.y[:, -1]
@@ -85,13 +91,13 @@ def by_scipy(derivative, y, times, rtol, atol):
 )
 def case(request):
     method = request.param
-    dynamics, state = ladder(len(method), 20.0 * (method == "frame"), method == "exponentials")
+    dynamics, state = ladder(len(method), 60.0 * (method == "frame"), method == "exponentials")
     assert (frame_of(dynamics) is not None) == (method == "frame")
     control = Control(1e-8, integrator=by_scipy if method == "external" else None)
     with pytest.MonkeyPatch.context() as patch:
         if method in ("exponentials", "implicit"):
             explicit = "qutip_fcs._linalg.propagation.explicit.Explicit"
-            patch.setattr(f"{explicit}.costs", lambda _, course: 1e9 + course.durations)
+            patch.setattr(f"{explicit}.costs", lambda _, course: 1e9 * course.durations)
             patch.delattr(f"{explicit}.advance")
         yield dynamics, state, control
 
@@ -106,7 +112,9 @@ def test_cumulants(case, order):
     expected = taylor * [math.factorial(k) / radius**k for k in range(1, order + 1)]
     start = np.vstack([state, np.zeros((order - 1, len(state)))])
     found = cumulant_path(series, start, TIMES, ACCURACY, control)
-    assert found.values * series.unit ** np.arange(1, order + 1) == pytest.approx(expected, abs=1e-8)
+    assert found.values * series.unit ** np.arange(1, order + 1) == pytest.approx(
+        expected, abs=1e-8
+    )
     half = cumulant_path(series, start, TIMES[:5], ACCURACY, control)
     rest = cumulant_path(series, half.states, TIMES[4:], ACCURACY, control)
     assert half.values[-1] + rest.values == pytest.approx(found.values[4:], rel=1e-8, abs=1e-9)
