@@ -75,7 +75,7 @@ class Exponentials:
             return np.arange(size)
         from scipy.sparse.csgraph import breadth_first_order
 
-        on, (starts,) = self._values(piece)[1] != 0, occupied.nonzero()
+        on, starts = self._values(piece)[1] != 0, np.flatnonzero(occupied)
         sources = np.append(entries.columns[on], np.full(len(starts), size)).astype(np.int32)
         targets = np.append(entries.rows[on], starts).astype(np.int32)
         graph = sp.csr_array((np.ones(len(sources)), (sources, targets)), (size + 1, size + 1))
@@ -214,7 +214,9 @@ class _Square:
         total = None
         for first in range(_DEGREE - _POWERS, -1, -_POWERS):
             weights = _INVERSE_FACTORIALS[first + 1 : first + 1 + _POWERS]
-            part = sum(w * power for w, power in zip(weights[1:], powers, strict=False))
+            part = weights[1] * matrix
+            for weight, power in zip(weights[2:], powers[1:], strict=False):
+                part += weight * power
             part[:, 0, self._index[1], self._index[1]] += weights[0]
             total = part if total is None else part + power_series.product(powers[-1], total)
         assert total is not None

@@ -58,10 +58,11 @@ def _chosen(dynamics: Dynamics, first: Array, second: Array) -> Frame | None:
     pairs, signs = rows[turning] // 2, 1 - 2 * (rows[turning] % 2)
     products, values = entries.products[turning], entries.values[turning]
     frequencies = np.bincount(pairs, signs * values * means[products] / 2, len(first))
-    energies = np.bincount(first, frequencies, head) - np.bincount(second, frequencies, head)
-    energies /= np.bincount(first, minlength=head) + np.bincount(second, minlength=head) + 1
+    sums = np.bincount(first, frequencies, head) - np.bincount(second, frequencies, head)
+    partners = np.bincount(first, minlength=head) + np.bincount(second, minlength=head)
+    energies = sums / (partners + 1)
     frequencies = energies[first] - energies[second]
-    speeds = np.concatenate([np.zeros(head), abs(frequencies).repeat(2)])
+    speeds: Array = np.concatenate([np.zeros(head), abs(frequencies).repeat(2)])
     fastest, beat = speeds.max(), abs(speeds[entries.rows] - speeds[entries.columns]).max()
     if fastest <= _LEAST_GAIN * beat:
         return None

@@ -91,8 +91,9 @@ class Implicit:
         is_series, head = isinstance(run.tilt, Series), run.tilt.dynamics.populations
         now = values[0].copy() if is_series else states[:, 0, :head].sum(axis=1)
         live, wanted, behind, passed = np.arange(len(states)), np.inf, 0.0, 0
-        for piece, (offset, leave) in enumerate(zip(course.entries, course.exits, strict=True)):
-            last = course.stop_pieces.searchsorted(piece, "right")
+        for piece, leave in enumerate(course.exits):
+            offset = course.entries[piece]
+            last = int(course.stop_pieces.searchsorted(piece, "right"))
             edge, far_edge = run.schedule.edges[course.first + piece :][:2]
             while offset < leave and len(live):
                 if behind > allowance:
@@ -119,7 +120,7 @@ class Implicit:
                 if not is_series:
                     # No later trace can exceed the trace norm, which is at most twice the 1-norm.
                     states[2 * abs(states).sum(axis=(1, 2)) < run.atol] = 0
-                    live = states.any(axis=(1, 2)).nonzero()[0]
+                    live = np.flatnonzero(states.any(axis=(1, 2)))
                     now = states[:, 0, :head].sum(axis=1)
                 run.report(edge + offset)
             values[passed:last], passed = now, last

@@ -20,6 +20,8 @@ from qutip_fcs._models.sector.layout import Layout
 
 EDGES, TIMES = np.array([0, 0.7, 1.5, 2.0]), np.array([0.1, 0.1, 0.4, 0.7, 0.9, 1.1, 1.3, 1.9, 1.9])
 ACCURACY = Accuracy(1e-11, 1e-13)
+RADIUS, FIELDS = 0.1, np.array([0, 0.4j, -2.5j])
+CIRCLE = RADIUS * np.exp(2j * np.pi * np.arange(16) / 16)
 
 
 def ladder(seed, spacing, constant):
@@ -52,24 +54,21 @@ def ladder(seed, spacing, constant):
 
 def tilted_states(dynamics, state, fields):
     """Return the states [time, field, unknown]."""
+    parts = [(term, None) for term in dynamics.terms]
+    parts += [(term, detector) for detector in dynamics.detectors for term in detector.terms]
+    matrices = np.array([term.operator.matrix().toarray() for term, _ in parts], complex)
 
     def change(t, y, piece):
         x = 2 * (t - EDGES[piece]) / (EDGES[piece + 1] - EDGES[piece]) - 1
-        signals, y = (
-            chebyshev.chebval(x, dynamics.schedule.series[piece].T),
-            y.reshape(len(state), -1),
-        )
-
-        def image(terms):
-            return sum(
-                signals[[*term.signals]].prod() * (term.operator.matrix() @ y) for term in terms
-            )
-
-        total = image(dynamics.terms)
-        for terms, ((scale, product),), strength, power in dynamics.detectors:
-            z = scale * signals[[*product]].prod() * fields
-            total = total + strength * (z**power if power else np.expm1(z)) * image(terms)
-        return total.ravel()
+        signals = chebyshev.chebval(x, dynamics.schedule.series[piece].T).tolist()
+        factors = np.ones((len(parts), 1, len(fields)), complex)
+        for row, (term, detector) in enumerate(parts):
+            factors[row] *= math.prod(signals[k] for k in term.signals)
+            if detector:
+                _, ((scale, product),), strength, power = detector
+                z = scale * math.prod(signals[k] for k in product) * fields
+                factors[row] *= strength * (z**power if power else np.expm1(z))
+        return (factors * (matrices @ y.reshape(len(state), -1))).sum(axis=0).ravel()
 
     y, found = np.outer(state, np.ones(len(fields), complex)).ravel(), {}
     stops = np.union1d(TIMES, EDGES[1:-1])
@@ -91,7 +90,7 @@ def by_scipy(derivative, y, times, rtol, atol):
 )
 def case(request):
     method = request.param
-    dynamics, state = ladder(len(method), 60.0 * (method == "frame"), method == "exponentials")
+    dynamics, state = ladder(len(method), 100.0 * (method == "frame"), method == "exponentials")
     assert (frame_of(dynamics) is not None) == (method == "frame")
     control = Control(1e-8, integrator=by_scipy if method == "external" else None)
     with pytest.MonkeyPatch.context() as patch:
@@ -99,17 +98,16 @@ def case(request):
             explicit = "qutip_fcs._linalg.propagation.explicit.Explicit"
             patch.setattr(f"{explicit}.costs", lambda _, course: 1e9 * course.durations)
             patch.delattr(f"{explicit}.advance")
-        yield dynamics, state, control
+        yield dynamics, state, control, tilted_states(dynamics, state, np.append(FIELDS, CIRCLE))
 
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_cumulants(case, order):
-    dynamics, state, control = case
-    radius, series = 0.1, Series(dynamics, order)
-    circle = radius * np.exp(2j * np.pi * np.arange(16) / 16)
-    traces = tilted_states(dynamics, state, circle)[..., : dynamics.populations].sum(axis=-1)
+    dynamics, state, control, tilted = case
+    series = Series(dynamics, order)
+    traces = tilted[:, len(FIELDS) :, : dynamics.populations].sum(axis=-1)
     taylor = np.fft.fft(np.log(traces)).real[:, 1 : order + 1] / 16
-    expected = taylor * [math.factorial(k) / radius**k for k in range(1, order + 1)]
+    expected = taylor * [math.factorial(k) / RADIUS**k for k in range(1, order + 1)]
     start = np.vstack([state, np.zeros((order - 1, len(state)))])
     found = cumulant_path(series, start, TIMES, ACCURACY, control)
     assert found.values * series.unit ** np.arange(1, order + 1) == pytest.approx(
@@ -121,17 +119,16 @@ def test_cumulants(case, order):
 
 
 def test_fields_and_plain_evolution(case):
-    dynamics, state, control = case
-    fields = np.array([0, 0.4j, -2.5j])
-    expected = tilted_states(dynamics, state, fields)
-    found = trace_path(Fields(dynamics, fields[:, None]), state, TIMES, ACCURACY, control)
+    dynamics, state, control, tilted = case
+    expected = tilted[:, : len(FIELDS)]
+    found = trace_path(Fields(dynamics, FIELDS[:, None]), state, TIMES, ACCURACY, control)
     assert found == pytest.approx(expected[..., : dynamics.populations].sum(axis=-1), abs=1e-9)
     ends = evolved(dynamics, np.outer([1, -2, 3], state), TIMES[0], TIMES[-1], ACCURACY, control)
     assert ends == pytest.approx(np.outer([1, -2, 3], expected[-1, 0].real), abs=1e-9)
 
 
 def test_a_seed_changes_the_result_by_about_the_rounding(case):
-    dynamics, state, control = case
+    dynamics, state, control, _ = case
     fields = Fields(dynamics, np.array([[0.4j]]))
     plain = trace_path(fields, state, TIMES, ACCURACY, control)
     changed = trace_path(fields, state, TIMES, ACCURACY._replace(seed=1, exaggeration=1e8), control)
