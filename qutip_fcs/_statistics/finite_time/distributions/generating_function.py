@@ -11,7 +11,8 @@ from qutip_fcs._statistics.finite_time.convergence import GLOBAL_ERROR, LOOSEST,
 from qutip_fcs._statistics.tolerance import SAMPLES, SAMPLING_SAFETY, SAMPLING_SEED
 from qutip_fcs._support.arrays import Array
 
-# Runs that are compared differ this many times in their tolerance, and at least 3 times in error.
+# Runs that are compared differ this many times in their tolerance. The looser can still be the
+# better, as the method depends on the number of fields, so all their difference counts as error.
 _TIGHTENING = 30
 # The absolute tolerance of a step, as a share of the relative one. The state has trace 1.
 _ABSOLUTE_SHARE = 0.1
@@ -64,16 +65,15 @@ class GeneratingFunction:
 
         A probability errs by at most the mean over the fields, and this is the largest in the
         sample. Those that decay the slowest gather the most, so they are sampled most densely.
+        The largest field is sampled too, as its steps are nearest to instability.
         """
         count = len(self._columns)
         if count > _OUTGROWN * self._fields_at_estimate:
             values = self._values[:, 1:]
             ranks = np.rint(count ** np.linspace(0, 1, 3 + int(math.log10(count)))).astype(int)
-            sample = np.argsort(-abs(values).sum(axis=0))[np.unique(ranks) - 1]
-            keys = list(self._columns)
-            steps, self._rounding = self._errors(
-                np.array([keys[k] for k in sample]), values[:, sample]
-            )
+            angles, slowest = np.array(list(self._columns)), np.argsort(-abs(values).sum(axis=0))
+            sample = np.union1d(slowest[ranks[:-1] - 1], [abs(angles).sum(axis=1).argmax()])
+            steps, self._rounding = self._errors(angles[sample], values[:, sample])
             self._error = steps + self._rounding + GLOBAL_ERROR * self._tolerance
             self._fields_at_estimate = count
         return self._error
@@ -82,13 +82,13 @@ class GeneratingFunction:
         """Return the errors from the steps, and from rounding and the fit of the signals."""
         tolerance, share = self._tolerance, SAMPLING_SAFETY / _EXAGGERATION
         change = float(abs(self._run(angles, _TIGHTENING * tolerance, 0) - values).max())
-        if change / 3 <= self._allowed / 2:
-            return change / 3, 0.0
+        if change <= self._allowed / 2:
+            return change, 0.0
         # So far the change may be all the steps' doing, or all that of the exaggerated rounding.
         if tolerance / _TIGHTENING >= TIGHTEST:
             steps = 1.5 * float(abs(self._run(angles, tolerance / _TIGHTENING) - values).max())
         else:
-            steps = float(abs(self._run(angles, _TIGHTENING * tolerance) - values).max()) / 3
+            steps = float(abs(self._run(angles, _TIGHTENING * tolerance) - values).max())
         if change <= _TIGHTENING**2 * steps and steps + share * change <= self._allowed / 2:
             return steps, share * change
         changes = [abs(self._run(angles, tolerance, k) - values).max() for k in range(SAMPLES)]

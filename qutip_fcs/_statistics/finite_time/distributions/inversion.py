@@ -128,7 +128,7 @@ def inverted(
                 last.angles(np.arange(last.size // 2 + 1)),
             ]
         )
-        probes = grid[:0] if leading else last.angles(_PROBES)[:, None]
+        probes = grid[:0] if leading or last.is_complete else last.angles(_PROBES)[:, None]
         continuous = any(window.lattice.diffusion for window in windows)
         scouts = _scouts(windows, times[-1] - times[0]) if continuous else grid[:0]
         angles = np.concatenate([grid, scouts, probes])
@@ -141,7 +141,7 @@ def inverted(
             abs(w.firsts).max() / w.size for w in windows
         )
         cut = _undecayed(angles, values, windows)
-        outside = 0.0 if leading else _outside(last, found, values[:, -len(probes) :])
+        outside = _outside(last, found, values[:, -len(probes) :]) if len(probes) else 0.0
         missed, visible = float(max(cut.max(), outside)), max(allowed, _MAGNIFICATION * noise)
         if noise + missed > 2 * allowed and noise < missed <= min(visible, doubtful / 2):
             # It may be noise. If so, a doubling will not halve it.

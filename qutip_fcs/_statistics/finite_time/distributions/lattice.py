@@ -36,6 +36,9 @@ class Lattice(NamedTuple):
     rise: int = 0
     #: For a homodyne current, which is continuous: the variance of its white noise in unit time.
     diffusion: float = 0.0
+    #: It is never outside these.
+    lowest: float = -math.inf
+    highest: float = math.inf
 
 
 def _is_on(schedule: Schedule, product: Product) -> Array:
@@ -111,7 +114,9 @@ def on_lattices(dynamics: Dynamics, currents: int) -> tuple[Dynamics, list[Latti
         levels = [_levels(dynamics.schedule, *pair) for pair in pairs]
         values, errors = np.hstack([np.zeros((2, 1)), *levels])
         step = common_step(values[values != 0], errors[values != 0]) if values.any() else 1
-        lattices.append(Lattice(step, round(-values.min() / step), round(values.max() / step)))
+        fall, rise = round(-values.min() / step), round(values.max() / step)
+        lowest, highest = -math.inf if fall else 0, math.inf if rise else 0
+        lattices.append(Lattice(step, fall, rise, 0.0, lowest, highest))
         columns.append([])
         for own, _ in levels:
             multiples = np.rint(own / step)

@@ -17,6 +17,7 @@ from qutip_fcs._support.errors import AccuracyWarning, ConvergenceError, warn
 
 from .inversion import LAST_FIELDS, Inverted, inverted
 from .lattice import Lattice, on_lattices
+from .limits import limited
 from .window import Window, guessed
 
 # The cumulants only guess the windows, so they are integrated this roughly. A variance that is
@@ -185,6 +186,7 @@ def signed_probabilities(
     """
     dynamics, lattices = on_lattices(dynamics, currents)
     alone = [dynamics] if currents == 1 else [dynamics.of_current(k) for k in range(currents)]
+    lattices = [limited(*pair, state) for pair in zip(lattices, alone, strict=True)]
     if cumulants is None:
         known = [_rough_cumulants(one, state, times, control) for one in alone]
     else:

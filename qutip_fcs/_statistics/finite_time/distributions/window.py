@@ -28,13 +28,12 @@ class Window(NamedTuple):
 
     @classmethod
     def around(cls, lattice: Lattice, step: float, size: int, centres: Array) -> "Window":
-        """Centre it, in steps, but leave out the sign that the count cannot have."""
-        firsts = np.ceil(centres - size / 2).astype(np.int64)
-        if not lattice.diffusion and not lattice.fall:
-            firsts = np.maximum(firsts, 0)
-        elif not lattice.diffusion and not lattice.rise:
+        """Centre it, in steps, but keep within the limits of the count as far as it can."""
+        firsts = np.minimum(np.ceil(centres - size / 2), lattice.highest + 1 - size)
+        firsts = np.maximum(firsts, lattice.lowest)
+        if lattice.fall and not lattice.rise:
             firsts = np.minimum(firsts, 1 - size)
-        return cls(lattice, step, size, firsts)
+        return cls(lattice, step, size, firsts.astype(np.int64))
 
     @classmethod
     def covering(cls, lattice: Lattice, step: float, lows: Array, highs: Array) -> "Window":
@@ -63,9 +62,13 @@ class Window(NamedTuple):
     @property
     def is_two_sided(self) -> Array:
         """By time: whether the count can lie on either side of it."""
-        _, fall, rise, diffusion = self.lattice
-        below = (self.firsts > 0) | bool(fall or diffusion)
-        return np.asarray(below & ((self.firsts + self.size <= 0) | bool(rise or diffusion)))
+        below = self.firsts > self.lattice.lowest
+        return np.asarray(below & (self.firsts + self.size <= self.lattice.highest))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it holds every value that the count can take."""
+        return self.size > self.lattice.highest - self.lattice.lowest
 
 
 def _bennett(variance: Array, jump: Array, tail: float) -> Array:
@@ -105,7 +108,5 @@ def guessed(lattice: Lattice, step: float, cumulants: Array, tail: float) -> Win
 
     lows = np.floor(mean - reach(-skew, lattice.fall))
     highs = np.ceil(mean + reach(skew, lattice.rise))
-    if not lattice.diffusion:
-        lows = lows if lattice.fall else np.maximum(lows, 0)
-        highs = highs if lattice.rise else np.minimum(highs, 0)
+    lows, highs = np.clip([lows, highs], lattice.lowest, lattice.highest)
     return Window.covering(lattice, step, lows, highs)

@@ -53,7 +53,7 @@ def test_rare_modes_at_any_distance(seed):
 def test_a_rare_jump_that_wraps_onto_the_main_peak(turns):
     size, rare = 15, 1e-7
     dynamics = frozen(shining([0.3]), shining([rare], turns * size))
-    window = Window(Lattice(1, 0, 1), 1.0, size, np.zeros(1, int))
+    window = Window(Lattice(1, 0, 1, lowest=0), 1.0, size, np.zeros(1, int))
     found = inverted(dynamics, np.ones(1), TIMES[::2], [window], CONTROL)
     assert found.values[0, turns * size] == pytest.approx(rare * np.exp(-0.3), abs=1e-12)
 
