@@ -159,9 +159,14 @@ class Explicit:
 
     def costs(self, course: Course) -> Array:
         """Return about how many seconds each piece takes."""
+        paces = self.paces(self._run.tilt.dynamics.schedule.bounds[course.pieces])
+        return np.asarray(course.durations * paces + self._batches * self._step_cost)
+
+    def paces(self, signals: Array) -> Array:
+        """Return the seconds for a unit of time, at each row of values of the signals."""
         beat = self._frame.beat if self._frame else 0.0
-        rates = self._run.rates(self._entries, course.pieces)
-        steps = course.durations * (rates / np.sqrt(_STABLE_STEP) + beat / _ACCURATE_STEP) + 1
+        rates = self._run.rates_at(self._entries, signals)
+        steps = rates / np.sqrt(_STABLE_STEP) + beat / _ACCURATE_STEP
         return np.asarray(self._batches * self._step_cost * steps)
 
     def advance(self, course: Course, states: Array) -> Advanced:

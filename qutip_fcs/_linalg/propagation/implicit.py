@@ -3,6 +3,7 @@
 So they suit stiff models and slow drives. They go on for as long as they beat explicit steps.
 """
 
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -80,9 +81,9 @@ class Implicit:
         return np.asarray(np.minimum(longest, run.control.max_step or np.inf))
 
     def advance(
-        self, course: Course, states: Array, paces: Array, allowance: float
+        self, course: Course, states: Array, paces: Callable[[Array], Array], allowance: float
     ) -> tuple[Advanced, Course | None]:
-        """Cross the course until it falls behind `paces`, the seconds per time on each piece.
+        """Cross the course until it falls behind `paces`, which are those of `Explicit`.
 
         It may be behind by `allowance` seconds. What is left of the course is returned too.
         """
@@ -116,7 +117,8 @@ class Implicit:
                 states[live] += changes
                 now, offset, passed = now + gains[-1], end, stops.stop
                 wanted = max(h * factor, wanted * (h < wanted / 2))
-                behind = max(behind - h * paces[piece] * len(live) / len(states), 0.0)
+                saved = h * (self._shared.rule.weights @ paces(signals)) * len(live) / len(states)
+                behind = max(behind - saved, 0.0)
                 if not is_series:
                     # No later trace can exceed the trace norm, which is at most twice the 1-norm.
                     states[2 * abs(states).sum(axis=(1, 2)) < run.atol] = 0

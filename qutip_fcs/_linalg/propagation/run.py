@@ -88,16 +88,21 @@ class Run:
 
     def rates(self, entries: Entries, pieces: slice) -> Array:
         """Return a bound on the norm of the tilted generator, on each of the pieces."""
-        tilt, bounds = self.tilt, self.tilt.dynamics.schedule.bounds[pieces]
-        norms = entries.coefficients(bounds) @ entries.norms.T
-        largest = bounds.max(axis=0)
-        if isinstance(tilt, Series):
-            factors = abs(tilt.factors(largest)).max(axis=1)
-        else:
+        return self.rates_at(entries, self.tilt.dynamics.schedule.bounds[pieces])
+
+    def rates_at(self, entries: Entries, signals: Array) -> Array:
+        """Return that bound for each row of values of the signals."""
+        return np.asarray(entries.coefficients(abs(signals)) @ (self._shares @ entries.norms))
+
+    @cached_property
+    def _shares(self) -> Array:
+        """The largest factor of each group of entries."""
+        tilt, dynamics = self.tilt, self.tilt.dynamics
+        factors = abs(tilt.factors(dynamics.schedule.bounds.max(axis=0))).max(axis=1)
+        if isinstance(tilt, Fields):
             # e^z - 1 may vanish at the largest weight, and not at a smaller one.
-            factors = abs(tilt.factors(largest)).max(axis=1)
-            factors[[not detector.power for detector in tilt.dynamics.detectors]] = 2.0
-        return np.asarray(norms[:, 0] + norms[:, 1:] @ factors)
+            factors[[not detector.power for detector in dynamics.detectors]] = 2.0
+        return np.append(1.0, factors)
 
     def no_values(self, stops: int, states: Array) -> Array:
         """Return zeros in the shape of `Advanced.values`."""

@@ -34,8 +34,7 @@ def stepped(
             savings = costs - implicit.step_cost * implicit.fewest_steps(course)
             if not savings[savings > 0].sum() > _LEAST_SAVING * allowance:
                 break
-            paces = costs / np.where(course.durations > 0, course.durations, 1.0)
-            found, rest = implicit.advance(course, states, paces, allowance)
+            found, rest = implicit.advance(course, states, explicit.paces, allowance)
             yield found
             if rest is None:
                 return found.states

@@ -96,7 +96,7 @@ def case(request):
     with pytest.MonkeyPatch.context() as patch:
         if method in ("exponentials", "implicit"):
             explicit = "qutip_fcs._linalg.propagation.explicit.Explicit"
-            patch.setattr(f"{explicit}.costs", lambda _, course: 1e9 * course.durations)
+            patch.setattr(f"{explicit}.paces", lambda _, signals: np.full(len(signals), 1e9))
             patch.delattr(f"{explicit}.advance")
         yield dynamics, state, control, tilted_states(dynamics, state, np.append(FIELDS, CIRCLE))
 
