@@ -4,15 +4,41 @@ import numpy as np
 
 from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
 from qutip_fcs._linalg.propagation.tilt import Series
-from qutip_fcs._statistics.finite_time.convergence import natural_sizes
+from qutip_fcs._statistics.finite_time.convergence import GLOBAL_ERROR, TIGHTEST, natural_sizes
 from qutip_fcs._statistics.positivity import warn_if_negative
 from qutip_fcs._statistics.tolerance import attainable, warn_past_rtol
-from qutip_fcs._support.errors import ConvergenceError, ModelError
+from qutip_fcs._support import memory
+from qutip_fcs._support.errors import ModelError
 
 from .collocation import STAGES, collocated
 from .outcome import Periodic
+from .period_inverse import PeriodInverse
+from .shooting import shot
 
-_MOST_ENTRIES = 1e8
+# Collocation comes first while it takes fewer multiplications than this. Where little decays in a
+# period it keeps more digits than shooting, which is worth the second number.
+_QUICK, _AFFORDABLE = 3e9, 1e11
+# It stores at most so many numbers for each of its two rules.
+_MOST_ENTRIES = 5e7
+
+
+def _collocated(series: Series, rtol: float, work: float) -> Periodic | None:
+    if series.dynamics.matrix_free:
+        return None
+    rows = STAGES * series.dynamics.size
+    entries = min(work / rows, _MOST_ENTRIES)
+    while not memory.fits(4 * 8.0 * entries):
+        entries /= 4
+    return collocated(series, rtol, int(entries / rows**2))
+
+
+def _solved(series: Series, rtol: float, control: Control) -> Periodic:
+    if found := _collocated(series, rtol, _QUICK):
+        return found
+    inverse = PeriodInverse(series.dynamics, control)
+    if inverse.periods * TIGHTEST * GLOBAL_ERROR > rtol:
+        found = _collocated(series, rtol, _AFFORDABLE)
+    return found or shot(series, inverse, rtol, control)
 
 
 def floquet_cumulants(dynamics: Dynamics, order: int, kind: str, control: Control) -> Periodic:
@@ -25,9 +51,7 @@ def floquet_cumulants(dynamics: Dynamics, order: int, kind: str, control: Contro
     # The noise gives the scale of a mean that cancels.
     series = Series(dynamics, max(order, 2), kind)
     rtol = attainable(control.rtol, dynamics.uncertainty)
-    found = collocated(series, rtol, int(_MOST_ENTRIES / (STAGES * dynamics.size) ** 2))
-    if found is None:
-        raise ConvergenceError("The model is too large for collocation.")
+    found = _solved(series, rtol, control)
     control.progress("Periods", 1.0)
     start, end = dynamics.schedule.span
     orders = np.arange(1, order + 1)

@@ -42,3 +42,9 @@ class Mesh(NamedTuple):
     def signals(self, nodes: Array) -> Array:
         """Return the signals by interval, node and signal."""
         return self.schedule.within(self.pieces[:, None], self.shares(nodes))
+
+    def times(self, nodes: Array) -> Array:
+        """Return the time of each interval and node."""
+        edges = self.schedule.edges
+        widths = np.diff(edges)[self.pieces, None]
+        return np.asarray(edges[self.pieces, None] + widths * self.shares(nodes))
