@@ -1,4 +1,4 @@
-"""Keeps coefficients that are interpolated from arrays right in any units.
+"""Coefficients that are interpolated from arrays: their exact pieces, right in any units.
 
 QuTiP compares their times and values with an absolute tolerance of 1e-8. In seconds it then takes
 an uneven grid for an even one and reads the wrong interval, or takes two pulses for one.
@@ -11,8 +11,13 @@ from typing import Any
 
 import numpy as np
 import qutip
+from numpy.polynomial import chebyshev
 
-from qutip_fcs._support.arrays import Array
+from qutip_fcs._linalg.propagation.schedule import Schedule
+from qutip_fcs._support.arrays import EPS, Array
+
+from .fit import tidied
+from .sources import not_finite
 
 # Below this size, of the times or the values, QuTiP's absolute tolerance exceeds its relative one.
 _SMALL = 1e-3
@@ -34,14 +39,47 @@ def _members(coefficient: Any) -> Iterator[Any]:
         yield from _members(coefficient.__reduce__()[1:])
 
 
-def grid_of(coefficient: Any) -> Array:
-    """Return the times of an interpolated coefficient; none for any other."""
+def interpolated_in(coefficient: Any) -> Any:
+    """Return the interpolated coefficient that this is, or hides; None if there is none."""
     if type(coefficient).__name__ == "FunctionCoefficient":
         functions = (m for m in _members(coefficient) if isinstance(m, FunctionType))
         coefficient = next((vars(function).get("_interpolated") for function in functions), None)
-    if not _is_interpolated(coefficient):
-        return np.empty(0)
-    return np.asarray(coefficient.__reduce__()[1][0], float)
+    return coefficient if _is_interpolated(coefficient) else None
+
+
+def grid_of(coefficient: Any) -> Array:
+    """Return the times of an interpolated coefficient; none for any other."""
+    found = interpolated_in(coefficient)
+    return np.empty(0) if found is None else np.asarray(found.__reduce__()[1][0], float)
+
+
+def schedule_of(coefficient: Any, start: float, end: float, name: str) -> Schedule:
+    """Return its real and its imaginary part. Beyond its grid they are held constant."""
+    grid, powers, _ = coefficient.__reduce__()[1]
+    edges = np.unique(np.concatenate([[start, end], grid[(grid > start) & (grid < end)]]))
+    pieces = grid.searchsorted(edges[:-1], "right") - 1
+    inside = (pieces >= 0) & (pieces < len(grid) - 1)
+    own = np.where(inside, powers[:, pieces.clip(0, powers.shape[1] - 1)], 0)
+    own[-1, ~inside] = powers[-1, np.where(pieces < 0, 0, -1)[~inside]]
+    if not (finite := np.isfinite(own).all(axis=0)).all():
+        raise not_finite(name, edges[finite.argmin()])
+    # Horner's rule on series in x, where the time since the grid's point is middle + half * x.
+    half = np.diff(edges)[:, None] / 2
+    middle, count = (edges[:-1] - grid[pieces])[:, None] + half, len(powers)
+    times_x = np.array(
+        [np.append(chebyshev.chebmulx(row), np.zeros(count))[:count] for row in np.eye(count)]
+    )
+    series = np.zeros((len(half), count), complex)
+    for power in own:
+        series = middle * series + half * (series @ times_x)
+        series[:, 0] += power
+    series = np.stack([series.real, series.imag], axis=1)
+    # A spline rings on for ever, far below its rounding.
+    sizes = abs(series).sum(axis=2)
+    floor = EPS * np.maximum(sizes, half[:, 0] @ sizes / half.sum()) / 4
+    dropped = series * (abs(series) < floor[..., None])
+    errors = abs(dropped).sum(axis=2) + EPS * sizes * (count > 1)
+    return tidied(edges, series - dropped, errors)
 
 
 def _is_at_risk(coefficient: Any) -> bool:
