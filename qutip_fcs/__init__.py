@@ -15,7 +15,8 @@ Examples
 
 from . import gallery
 from ._api.circuits import circuit_events
-from ._api.finite_time import distribution, floquet_cumulants, transient_cumulants
+from ._api.distributions import distribution, joint_distribution
+from ._api.finite_time import floquet_cumulants, transient_cumulants
 from ._api.heom import heom_cumulants
 from ._api.solver.solver import (
     FCSSolver,
@@ -28,6 +29,7 @@ from ._plugin import install as _install
 from ._results.circuit_events import CircuitEvents
 from ._results.cumulants import Cumulants
 from ._results.distribution import Distribution
+from ._results.joint_distribution import JointDistribution
 from ._results.sweep import Sweep
 from ._results.transient import TransientCumulants
 from ._results.truncation import ModeTruncation
@@ -61,6 +63,7 @@ __all__ = [
     "Distribution",
     "FCSError",
     "FCSSolver",
+    "JointDistribution",
     "ModeTruncation",
     "ModelError",
     "ModelWarning",
@@ -82,6 +85,7 @@ __all__ = [
     "gallery",
     "grid",
     "heom_cumulants",
+    "joint_distribution",
     "load_sweep",
     "steadystate",
     "sweep",

@@ -11,11 +11,13 @@ from qutip_fcs._inputs.matrices import describe, read
 from qutip_fcs._inputs.options import checked_order, integer, one_of
 from qutip_fcs._inputs.types import Integer, Options, State
 from qutip_fcs._results.circuit_events import CircuitEvents
+from qutip_fcs._solving.driven import evolving
+from qutip_fcs._statistics.finite_time.cumulants import transient_cumulants
+from qutip_fcs._statistics.finite_time.distributions.probabilities import probabilities
+from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.qutip_settings import core_settings
-
-from .finite_time import distribution_with_cumulants
 
 # An operator is the identity on a subsystem if it is so to this relative error, above rounding.
 _IDENTITY_TOLERANCE = 1e-12
@@ -184,19 +186,21 @@ def circuit_events(
         H, c_ops = processor.get_qobjevo(noisy=True)
         middles = (grid[1:] + grid[:-1]) / 2
         kinds = [_classify(c, dims, middles[:1] if c.isconstant else middles) for c in c_ops]
-    times = [min(float(grid[0]), 0.0), float(grid[-1])]
+    times = np.array([min(grid[0], 0.0), grid[-1]], float)
 
     def count(selected: set[int]) -> CircuitEvents:
         pairs = [
             (c, float(events in ("all", kind) and bool(selected & acted_on)))
             for c, (kind, acted_on) in zip(c_ops, kinds, strict=True)
         ]
-        found, moments = distribution_with_cumulants(
-            H, rho0, times, c_ops, pairs, order, None, options
-        )
-        final = found.probabilities[-1]
-        values = moments.values[-1], moments.error[-1]
-        return CircuitEvents(times[1] - times[0], found.counts, final, *values, float(final[0]))
+        model = evolving(H, rho0, times, c_ops, pairs, None, options)
+        start = model.dynamics, model.state, times
+        with memory.explained():
+            moments = transient_cumulants(*start, max(order, 2), model.control)
+            found = probabilities(*start, model.control, cumulants=moments.values)
+        final, values = found.values[-1], (part[-1, :order] for part in moments)
+        duration, (counts,) = float(times[1] - times[0]), found.counts
+        return CircuitEvents(duration, counts, final, *values, float(final[0]))
 
     if not any(events in ("all", kind) for kind, _ in kinds):
         raise ModelError(

@@ -6,11 +6,18 @@ from typing import Any, overload
 from qutip_fcs._inputs.current import Currents, NamedCurrents, OneCurrent
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.types import Operators, Options, Reals, State, System
+from qutip_fcs._linalg.propagation.dynamics import Dynamics
 from qutip_fcs._results.distribution import Distribution
 from qutip_fcs._results.joint_distribution import JointDistribution
 from qutip_fcs._solving.driven import evolving, read_times
+from qutip_fcs._solving.hierarchy_in_time import (
+    hierarchy_distribution,
+    hierarchy_joint_distribution,
+    holds_hierarchy,
+)
 from qutip_fcs._solving.problem import Problem
 from qutip_fcs._statistics.finite_time.distributions.probabilities import probabilities
+from qutip_fcs._support import memory
 from qutip_fcs._support.errors import ModelError
 
 
@@ -84,16 +91,16 @@ def distribution(
     ([0, 1], [0.3679, 0.6321])
     """
     times = read_times(tlist)
+    if holds_hierarchy(H):
+        return hierarchy_distribution(H, rho0, times, c_ops, current, args, options)
     model = evolving(H, rho0, times, c_ops, current, args, options)
 
-    def of_current(which: int) -> Distribution:
-        found = probabilities(model.dynamics.of_current(which), model.state, times, model.control)
+    def counted(dynamics: Dynamics) -> Distribution:
+        found = probabilities(dynamics, model.state, times, model.control)
         (counts,), (continuous,) = found.counts, found.continuous
         return Distribution(times, counts, found.values, found.error, model.stats(), continuous)
 
-    if model.names is None:
-        return of_current(0)
-    return {name: of_current(which) for which, name in enumerate(model.names)}
+    return model.for_each(counted)
 
 
 def _by_name(currents: Any) -> Mapping[Any, Any]:
@@ -143,8 +150,10 @@ def joint_distribution(
     [[0.0, 0.0, 0.5], [0.0, 0.0, 0.0], [0.5, 0.0, 0.0]]
     """
     times, named = read_times(tlist), _by_name(currents)
+    if holds_hierarchy(H):
+        return hierarchy_joint_distribution(H, rho0, times, c_ops, named, args, options)
     model = evolving(H, rho0, times, c_ops, named, args, options, together=True)
-    counts, values, error, continuous = probabilities(
-        model.dynamics, model.state, times, model.control, len(named)
-    )
+    with memory.explained():
+        found = probabilities(model.dynamics, model.state, times, model.control, len(named))
+    counts, values, error, continuous = found
     return JointDistribution(times, counts, values, error, model.stats(), tuple(named), continuous)

@@ -7,7 +7,7 @@ import numpy as np
 import qutip
 
 from qutip_fcs._inputs.current import NamedCurrents, OneCurrent
-from qutip_fcs._inputs.options import checked_kind, checked_order, real_list
+from qutip_fcs._inputs.options import checked_kind, checked_order, number, real_list
 from qutip_fcs._inputs.types import (
     FloatArray,
     Integer,
@@ -23,14 +23,10 @@ from qutip_fcs._models.system import read_model
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.types import NamedCumulants, Result
-from qutip_fcs._solving.driven import (
-    Integration,
-    periodic_cumulants,
-    read_periodic_problem,
-    refuse_back_end,
-)
+from qutip_fcs._solving.driven import Given
+from qutip_fcs._solving.periodic import periodic_cumulants, refuse_back_end
 from qutip_fcs._solving.prepared import Prepared
-from qutip_fcs._solving.problem import Problem, check_alone, is_periodic, unpack_problem
+from qutip_fcs._solving.problem import Problem, is_periodic, unpack_problem
 from qutip_fcs._solving.requests import all_counted, check_currents, solve_cumulants
 from qutip_fcs._statistics.stationary.cumulants import to_factorial
 from qutip_fcs._support import memory
@@ -144,14 +140,14 @@ def cumulants(
     order = checked_order(order)
     checked_kind(kind)
     if is_periodic(system):
-        check_alone(system, c_ops)
         refuse_back_end(method)
         if rhoss is not None:
             raise ModelError("`rhoss` must be left out with a `period`: the state is not steady.")
-        rho0 = system.rho0 if rho0 is None else rho0
-        integration = Integration.of(options)
-        model, checked = read_periodic_problem(system, current)
-        return periodic_cumulants(model, checked, order, kind, integration, began, rho0)
+        given, period = (
+            Given.of(system, c_ops, current, rho0, None),
+            number(system.period, "period"),
+        )
+        return periodic_cumulants(given, period, order, kind, options)
     system, c_ops, rhoss, rho0, own = unpack_problem(system, c_ops, rhoss, rho0)
     with memory.explained():
         prepared = Prepared(read_model(system, c_ops), method, options, rhoss, rho0)

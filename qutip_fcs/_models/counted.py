@@ -5,8 +5,6 @@ from typing import NamedTuple
 from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.matrices import Entries
 
-from .varying import Varying
-
 
 class Exchange(NamedTuple):
     """The energy or the particles that leave some baths, which are known by their numbers."""
@@ -23,8 +21,6 @@ class Counted(NamedTuple):
     efficiency: float
     #: If true there is one jump, and its quadrature is measured.
     homodyne: bool = False
-    #: In a driven model, the superoperators that add to `jumps` as functions of time.
-    varying: Varying | None = None
     #: What is counted if it is no jump. Then `jumps` only identify it.
     exchange: Exchange | None = None
 

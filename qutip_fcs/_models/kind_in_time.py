@@ -1,4 +1,4 @@
-"""What rate matrices, generators and hierarchies share at finite times."""
+"""What every kind of model shares at finite times."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -8,10 +8,11 @@ import numpy as np
 import qutip
 import scipy.sparse as sp
 
-from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.coefficients.drives import Drives, as_operator
 from qutip_fcs._inputs.current import Current, functions_of, without_functions
 from qutip_fcs._inputs.types import TimeFunction
 from qutip_fcs._linalg.propagation.dynamics import Dynamics, Weight
+from qutip_fcs._linalg.propagation.schedule import Schedule
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, collected_warnings
 
@@ -20,6 +21,11 @@ from .protocol import Model
 
 #: Counting terms, and their weight in each of the currents.
 Timed = tuple[Counted, tuple[Weight, ...]]
+
+# Irrational shares of a span, which miss the zeros and the edges of a drive.
+_SHARES = (np.arange(1, 6) * 0.6180339887498949) % 1
+# A model is checked at the extremes of about this many signals, in pieces above this share of time.
+_CHECKED_SIGNALS, _SLIVER = 8, 1e-13
 
 
 class KindInTime(NamedTuple):
@@ -31,6 +37,20 @@ class KindInTime(NamedTuple):
     stats: dict[str, Any]
     #: All that may depend on time, with each weight as an operator on one state.
     operators: list[qutip.QobjEvo]
+    #: Further operators, in groups of which only the sum of c X c† matters.
+    jumps: Sequence[Sequence[qutip.QobjEvo]] = ()
+
+
+def telling_times(schedule: Schedule) -> Array:
+    """Return times at which to check a model: a few of any, and the extremes of its signals."""
+    (start, end), edges = schedule.span, schedule.edges
+    # A sliver between two switches at nearly one time belongs to neither side.
+    (pieces,) = (np.diff(edges) > _SLIVER * (end - start)).nonzero()
+    times = (edges[pieces, None] + np.diff(edges)[pieces, None] * _SHARES).ravel()
+    values = schedule.within(pieces[:, None], _SHARES[None]).reshape(len(times), -1)
+    chosen = values[:, :: max(schedule.signals // _CHECKED_SIGNALS, 1)]
+    extremes = np.unique(np.append(chosen.argmax(axis=0), chosen.argmin(axis=0)))
+    return np.append(start + (end - start) * _SHARES, times[extremes])
 
 
 def narrow_indices(matrix: Any) -> sp.csr_array:
@@ -50,9 +70,9 @@ def timed_weight(number: float, function: TimeFunction | None, drives: Drives, a
     return Weight(float(number) * factor, signals)
 
 
-def weight_operators(currents: Sequence[Current], args: Any) -> list[qutip.QobjEvo]:
+def weight_operators(currents: Sequence[Current], args: Any, start: float) -> list[qutip.QobjEvo]:
     functions = [f for current in currents for f in current.functions if f is not None]
-    return [qutip.QobjEvo([qutip.qeye(1), function], args=args) for function in functions]
+    return [as_operator(function, args, start, "weights") for function in functions]
 
 
 def _by_function(current: Current) -> Iterator[tuple[TimeFunction | None, Current]]:

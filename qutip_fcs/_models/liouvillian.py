@@ -19,12 +19,12 @@ from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
 from .counted import Counted, grouped
-from .generators import Generators
 from .protocol import Model
 from .sector import graphs
 from .sector.blocks import merge
 from .sector.drift import drift_of
 from .sector.explicit import ExplicitGenerator
+from .sector.generator import SectorGenerator
 from .sector.layout import Layout, real_entries
 
 # The largest relative loss of trace that is accepted. PIQS's coefficients have single precision.
@@ -107,7 +107,9 @@ class LiouvillianModel(Model):
 
     name = "a Liouvillian"
 
-    def __init__(self, liouvillian: Entries, dimension: int, space: Any) -> None:
+    def __init__(
+        self, liouvillian: Entries, dimension: int, space: Any, *, may_be_closed: bool = False
+    ) -> None:
         self.dimension, self.space, self.liouvillian = dimension, space, liouvillian
         memory.require(
             _WORKING_BYTES * len(liouvillian.values), "working on a copy of the Liouvillian"
@@ -115,7 +117,7 @@ class LiouvillianModel(Model):
         self.uncertainty = max(EPS, trace_defect(liouvillian, dimension))
         _check_hermiticity(liouvillian, dimension, "system")
         damping = -liouvillian.values[liouvillian.rows == liouvillian.columns].real
-        if damping.sum() <= _NO_DAMPING * dimension * liouvillian.largest():
+        if not may_be_closed and damping.sum() <= _NO_DAMPING * dimension * liouvillian.largest():
             raise ModelError(
                 "`system` must have dissipation, got a Liouvillian that damps nothing. Include the "
                 "collapse operators: `qutip.liouvillian(H, c_ops)`."
@@ -170,28 +172,33 @@ class LiouvillianModel(Model):
     def matrices(self) -> list[Entries]:
         return [self.liouvillian]
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
-        d = self.dimension
+    ) -> SectorGenerator:
         maps = [self.liouvillian, *(jump for group in counted for jump in group.jumps)]
-        seeds = [m.columns * d + m.rows for m in ([] if start is None else [start]) + list(extra)]
-        if start is None:
-            seeds.append(_populations(d))
-        targets = _upper(np.concatenate([m.rows for m in maps]), d)
-        sources = _upper(np.concatenate([m.columns for m in maps]), d)
-        nodes = graphs.reachable(targets, sources, d * d, _upper(np.concatenate(seeds), d))
-        # Trace that a coherence loses by rounding returns to one of its two populations.
-        while len(missing := np.setdiff1d(np.concatenate(np.divmod(nodes, d)) * (d + 1), nodes)):
-            nodes = graphs.reachable(targets, sources, d * d, np.concatenate([nodes, missing]))
-        columns, rows = np.divmod(nodes, d)
-        coherent = rows != columns
-        layout = Layout(d, rows[~coherent], rows[coherent], columns[coherent])
-        return Generators(_Sector(self, layout))
+        return _Sector(self, reached_layout(maps, self.dimension, start, extra))
+
+
+def reached_layout(
+    maps: Sequence[Entries], d: int, start: Entries | None, extra: Sequence[Entries]
+) -> Layout:
+    """Return the entries that superoperators reach, as in `Model.generator`."""
+    seeds = [m.columns * d + m.rows for m in ([] if start is None else [start]) + list(extra)]
+    if start is None:
+        seeds.append(_populations(d))
+    targets = _upper(np.concatenate([m.rows for m in maps]), d)
+    sources = _upper(np.concatenate([m.columns for m in maps]), d)
+    nodes = graphs.reachable(targets, sources, d * d, _upper(np.concatenate(seeds), d))
+    # Trace that a coherence loses by rounding returns to one of its two populations.
+    while len(missing := np.setdiff1d(np.concatenate(np.divmod(nodes, d)) * (d + 1), nodes)):
+        nodes = graphs.reachable(targets, sources, d * d, np.concatenate([nodes, missing]))
+    columns, rows = np.divmod(nodes, d)
+    coherent = rows != columns
+    return Layout(d, rows[~coherent], rows[coherent], columns[coherent])
 
 
 def _upper(index: Array, dimension: int) -> Array:
@@ -199,21 +206,23 @@ def _upper(index: Array, dimension: int) -> Array:
     return np.asarray(np.maximum(index, _transposed(index, dimension)))
 
 
-class _Sector(ExplicitGenerator):
-    """The Liouvillian as a real matrix on the entries of a layout."""
+class RealForm:
+    """Writes superoperators as real matrices on the entries of a layout."""
 
-    def __init__(self, model: LiouvillianModel, layout: Layout) -> None:
-        self._liouvillian, self.layout, d = model.liouvillian, layout, layout.dimension
+    def __init__(self, layout: Layout) -> None:
+        self.layout, d = layout, layout.dimension
         rows, columns = layout.node_entries()
         #: For each stacked index, its node in the layout, or -1.
         self._nodes = np.full(d * d, -1, np.int32)
         self._nodes[rows * d + columns] = self._nodes[columns * d + rows] = np.arange(len(rows))
-        row_populations = layout.per_unknown(self._nodes[rows * (d + 1)])
-        super().__init__(
-            layout, self._real_form(model.liouvillian), row_populations, model.uncertainty
-        )
+        #: For each unknown, the population of its row.
+        self.row_populations = layout.per_unknown(self._nodes[rows * (d + 1)])
 
-    def _real_form(self, superoperator: Entries) -> sp.csr_array:
+    def is_left_by(self, superoperator: Entries) -> bool:
+        nodes = self._nodes
+        return bool(((nodes[superoperator.columns] >= 0) & (nodes[superoperator.rows] < 0)).any())
+
+    def of(self, superoperator: Entries) -> sp.csr_array:
         layout, d = self.layout, self.layout.dimension
         rows, columns, values, _ = superoperator
         kept = (rows % d <= rows // d) & (self._nodes[columns] >= 0)
@@ -227,11 +236,20 @@ class _Sector(ExplicitGenerator):
         )
         return sp.csr_array((real, tuple(index)), shape=(layout.size, layout.size))
 
+
+class _Sector(ExplicitGenerator):
+    """The Liouvillian as a real matrix on the entries of a layout."""
+
+    def __init__(self, model: LiouvillianModel, layout: Layout) -> None:
+        self._liouvillian, self._form = model.liouvillian, RealForm(layout)
+        matrix = self._form.of(model.liouvillian)
+        super().__init__(layout, matrix, self._form.row_populations, model.uncertainty)
+
     def jump(self, counted: Counted) -> Jump | None:
         total = Entries.of(sum(jump.sparse() for jump in counted.jumps))
-        if ((self._nodes[total.columns] >= 0) & (self._nodes[total.rows] < 0)).any():
+        if self._form.is_left_by(total):
             return None
-        return MatrixJump(self._real_form(total), self.populations)
+        return MatrixJump(self._form.of(total), self.populations)
 
     def block_form(self) -> BlockForm:
         return self._drift

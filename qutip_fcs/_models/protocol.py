@@ -20,7 +20,7 @@ from qutip_fcs._support.errors import ModelError
 
 from . import sharing
 from .counted import Counted
-from .generators import Generators
+from .sector.generator import SectorGenerator
 from .sector.layout import Layout
 
 # An initial state must be Hermitian and non-negative up to this, which allows for its rounding.
@@ -54,17 +54,17 @@ class Model(ABC):
     space: Any = None
 
     @abstractmethod
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         """Return the equation of motion on the entries that matter.
 
         These are reached from the state `start` (or from the whole diagonal) and from the matrices
-        in `extra`, through the generators and the counting terms. The layout `known` may be reused.
+        in `extra`, through the generator and the counting terms. The layout `known` may be reused.
         """
 
     @abstractmethod

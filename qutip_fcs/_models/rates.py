@@ -15,12 +15,12 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
 from .counted import Counted, grouped
-from .generators import Generators
 from .protocol import Model
 from .sector import graphs
 from .sector.blocks import Blocks
 from .sector.drift import Drift
 from .sector.explicit import ExplicitGenerator
+from .sector.generator import SectorGenerator
 from .sector.layout import Layout
 
 #: A column may sum to this share of its entries, so that rates in single precision pass.
@@ -98,21 +98,19 @@ class RateModel(Model):
     def matrices(self) -> list[Entries]:
         return [self.rates]
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         states = np.arange(self.dimension, dtype=np.int64)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)])
             states = graphs.reachable(self.rates.rows, self.rates.columns, self.dimension, seeds)
         layout = Layout(self.dimension, states, states[:0], states[:0])
-        return Generators(
-            _RateSector(layout, _within(self.rates, states), np.arange(len(states)), 0.0)
-        )
+        return _RateSector(layout, _within(self.rates, states), np.arange(len(states)), 0.0)
 
     def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
         vector = numeric_array(value)

@@ -35,7 +35,7 @@ def _read_c_ops(c_ops: Any) -> list[Operand]:
     return [read(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
 
 
-def _assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
+def assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
     drift = -1j * hamiltonian.sparse()
     if jumps:
         drift = drift - 0.5 * sp.csr_array(decay_operator(jumps))
@@ -88,5 +88,5 @@ def _read_operators(system: Any, c_ops: Any) -> Model:
         raise ModelError(_NO_DISSIPATION.format("only zeros"))
     hamiltonian = hermitian_part(first.entries, jumps, dissipators)
     if dissipators:
-        return LiouvillianModel(_assembled(hamiltonian, jumps, dissipators), size, space)
+        return LiouvillianModel(assembled(hamiltonian, jumps, dissipators), size, space)
     return LindbladModel(hamiltonian, jumps, space)

@@ -1,203 +1,186 @@
-"""Joins a driven model to the finite-time and periodic statistics."""
+"""Reads a model of any kind but a hierarchy, for the finite-time and periodic statistics."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from qutip_fcs._inputs.matrices import describe, read_state
-from qutip_fcs._inputs.options import integer, known_options, number, one_of
-from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwrapped
-from qutip_fcs._linalg.backends.protocol import Settings
-from qutip_fcs._models.counted import Counted
+from qutip_fcs._inputs.coefficients.composition import defined_between
+from qutip_fcs._inputs.coefficients.drives import Drives, Sampling
+from qutip_fcs._inputs.coefficients.switches import resolution
+from qutip_fcs._inputs.current import Current, as_currents
+from qutip_fcs._inputs.options import check_args, real_list
+from qutip_fcs._inputs.solvers import is_dicke, refuse_c_ops, unwrapped
+from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
+from qutip_fcs._models.driven.building import built
 from qutip_fcs._models.driven.dicke import DrivenDicke
-from qutip_fcs._models.driven.dynamics import DrivenDynamics
-from qutip_fcs._models.driven.integration import integrators
 from qutip_fcs._models.driven.model import DrivenModel
-from qutip_fcs._models.driven.on_full_space import FullSpaceDynamics
-from qutip_fcs._models.driven.on_sector import SectorDynamics
-from qutip_fcs._results.cumulants import Cumulants
-from qutip_fcs._statistics.finite_time import floquet
-from qutip_fcs._statistics.finite_time.dynamics import Progress
+from qutip_fcs._models.kind_in_time import KindInTime
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.blas import limited_blas
 from qutip_fcs._support.errors import ModelError
-from qutip_fcs._support.progress import reporter
 from qutip_fcs._support.qutip_settings import core_settings
 
-from .problem import Problem
-from .requests import check_currents
+from .integration_options import Integration
+from .kinds_in_time import is_other_kind, read_other_kind, refuse_hierarchy, solver_parts
+from .problem import Problem, check_alone, is_periodic
 
-#: The options that only the integrators take.
-INTEGRATOR_KEYS = ("atol", "method", "max_step", "nsteps")
-# A run shows a progress bar unasked once it has taken this many seconds.
-_LONG_RUN = 10.0
-# Only above this Hilbert dimension is a product large enough to gain from threads.
-_THREADED = 300
-# An initial state may be this far from Hermitian, and this negative: one from `mesolve` is.
-_NOT_HERMITIAN, _NEGATIVE = 1e-9, 1e-7
+_ONE_PERIOD = (
+    "The coefficients of a periodic Problem must be defined at all of `tlist`, got an array, which "
+    "is not repeated. Give it as a function, such as `lambda t: spline(t % period)`."
+)
+
+#: The names of a dict of currents; None for a single one.
+Names = tuple[Any, ...] | None
 
 
-class Integration(NamedTuple):
-    """The user's options."""
+class Given(NamedTuple):
+    """The user's arguments, completed from a `Problem` or an `FCSSolver`."""
 
-    rtol: float
-    progress: Progress
-    #: Those that go to the integrator.
-    options: dict[str, Any]
+    system: Any
+    c_ops: Any
+    current: Any
+    rho0: Any
+    args: Any
 
     @classmethod
-    def of(cls, options: Any) -> "Integration":
-        given = known_options(options, ("rtol", *INTEGRATOR_KEYS, "progress_bar"))
-        passed: dict[str, Any] = {
-            key: number(given[key], key, zero=key == "max_step")
-            for key in ("atol", "max_step")
-            if key in given
-        }
-        if "nsteps" in given:
-            passed["nsteps"] = integer(int(number(given["nsteps"], "nsteps")), "nsteps")
-        if "method" in given:
-            passed["method"] = one_of(given["method"], "method", sorted(integrators()))
-        asked = "progress_bar" in given
-        progress = reporter(given["progress_bar"]) if asked else reporter("text", after=_LONG_RUN)
-        return cls(number(given.get("rtol", Settings.rtol), "rtol", below=1), progress, passed)
+    def of(cls, H: Any, c_ops: Any, current: Any, rho0: Any, args: Any) -> "Given":
+        check_alone(H, c_ops)
+        check_args(args)
+        if isinstance(H, Problem):
+            args = args if H.args is None else {**H.args, **(args or {})}
+            current, rho0 = (
+                H.current if current is None else current,
+                H.rho0 if rho0 is None else rho0,
+            )
+            H, c_ops = H.system, H.c_ops
+        return cls(*solver_parts(H, c_ops, current, rho0), args)
+
+    def array_length(self) -> int:
+        """Return the length of the longest coefficient that is a bare array; 0 for none."""
+        return _array_length(self.system, self.c_ops)
 
 
-def array_length(*operators: Any) -> int:
-    """Return the length of the longest coefficient that is given as a bare array; 0 for none."""
+def _array_length(*operators: Any) -> int:
     lengths = [0]
     for item in operators:
         if isinstance(item, list | tuple):
-            lengths.append(array_length(*item))
+            lengths.append(_array_length(*item))
         elif is_dicke(item):
-            lengths.append(array_length(item.hamiltonian))
+            lengths.append(_array_length(item.hamiltonian))
         elif isinstance(item, np.ndarray) and item.ndim == 1:
             lengths.append(len(item))
     return max(lengths)
 
 
-def read_driven(
-    system: Any, c_ops: Any, current: Any, args: Any, times: Array
-) -> tuple[DrivenModel, Any]:
-    """Return the model over the span of `times`, and its checked current or dict of currents."""
-    if is_hierarchy(system):
+def read_times(tlist: Any) -> Array:
+    times = real_list(tlist, "tlist")
+    if len(times) < 2 or (np.diff(times) < 0).any() or not times[-1] > times[0]:
         raise ModelError(
-            "`system` must not be a HEOMSolver at finite times or with a period: only the "
-            "long-time statistics of a constant hierarchy have error estimates. Use `cumulants`."
+            "`tlist` must rise from the start of the counting to at least one later time, such as "
+            f"[0, 10], got {np.array2string(times, threshold=6)}."
         )
-    with memory.explained(), core_settings(auto_tidyup=False):
-        if is_dicke(system):
-            refuse_c_ops(system, c_ops)
-            model: DrivenModel = DrivenDicke(system, args, times)
-        else:
-            operators, c_ops = unwrapped(system, c_ops)
-            model = DrivenModel(operators, c_ops, args, times)
-        if isinstance(current, Mapping):
-            current = {name: model.as_given(one) for name, one in current.items()}
-        return model, check_currents(model, None if current is None else model.as_given(current))
+    return times
 
 
-def read_periodic(
-    system: Any, c_ops: Any, current: Any, args: Any, period: float
-) -> tuple[DrivenModel, Any]:
-    """Do the same over one period, which any bare arrays of coefficients span evenly."""
-    times = np.linspace(0, period, max(array_length(system, c_ops), 2))
-    return read_driven(system, c_ops, current, args, times)
-
-
-def read_periodic_problem(problem: Problem[Any], current: Any = None) -> tuple[DrivenModel, Any]:
-    current, period = problem.current if current is None else current, problem.period
-    return read_periodic(
-        problem.system, problem.c_ops, current, problem.args, number(period, "period")
-    )
-
-
-def read_initial_state(model: DrivenModel, rho0: Any) -> Any:
-    space = model.space
-    raw = space.as_list() == [model.dimension] and not hasattr(space, "idx2state")
-    matrix = read_state(rho0, "rho0", model.dimension, None if raw else space)
-    # A state of a large space often occupies few of its basis states.
-    occupied = np.union1d(*matrix.nonzero())
-    block = matrix[occupied][:, occupied]
-    block = block.toarray() if sp.issparse(block) else block
-    least = np.linalg.eigvalsh(block).min()
-    if abs(block - block.conj().T).max() > _NOT_HERMITIAN or least < -_NEGATIVE:
+def listed(
+    current: Any, as_given: Callable[[Any], Any] = lambda one: one
+) -> tuple[list[Current], Names]:
+    named = dict(current) if isinstance(current, Mapping) else {None: current}
+    if any(one is None for one in named.values()):
         raise ModelError(
-            f"`rho0` must be a ket, or a Hermitian matrix with no negative eigenvalue, got "
-            f"{describe(rho0)} whose least eigenvalue is {least:.2g}."
+            "`current` must say which jumps to count, got None. Pass one of the collapse "
+            "operators, or a list of (jump, weight) pairs."
         )
-    return matrix
+    found = as_currents({name: as_given(one) for name, one in named.items()})
+    assert isinstance(found, dict)
+    return list(found.values()), tuple(found) if isinstance(current, Mapping) else None
 
 
-@contextmanager
-def integrating(
-    model: DrivenModel,
-    counted: Sequence[Counted],
-    start: Any,
-    options: Mapping[str, Any],
+def by_name(names: Names, results: list[Any]) -> Any:
+    return results[0] if names is None else dict(zip(names, results, strict=True))
+
+
+def driven_model(given: Given, times: Array) -> DrivenModel:
+    refuse_hierarchy(given.system)
+    if is_dicke(given.system):
+        refuse_c_ops(given.system, given.c_ops)
+        return DrivenDicke(given.system, given.args, times)
+    return DrivenModel(*unwrapped(given.system, given.c_ops), given.args, times)
+
+
+def read_in_time(
+    given: Given,
+    times: Array,
+    sampling: Sampling,
     *,
-    on_sector: bool,
-) -> Iterator[DrivenDynamics]:
-    """Give the dynamics of one current from the state `start`, and the context to run it in."""
+    together: bool = False,
+    counts_only: bool = False,
+) -> tuple[KindInTime, Names]:
+    """Return the model and its checked currents, over the span of `times`."""
+    system, c_ops, current, rho0, args = given
+    refuse_hierarchy(system)
     with memory.explained(), core_settings(auto_tidyup=False):
-        # An ensemble's full space is mostly the coherences between its blocks, which never arise.
-        dynamics = (
-            SectorDynamics(model, counted, start, options)
-            if on_sector or isinstance(model, DrivenDicke)
-            else FullSpaceDynamics(model, counted, options)
-        )
-        # Each step turns from NumPy's pool of threads to SciPy's, and they fight over the cores.
-        limit = limited_blas(1) if model.dimension <= _THREADED else nullcontext()
-        with dynamics.reserved_integrator(), limit:
-            yield dynamics
+        if is_other_kind(system, c_ops, args, times):
+            currents, names = listed(current)
+            return read_other_kind(
+                system, rho0, currents, args, times, sampling, together=together
+            ), names
+        model = driven_model(given, times)
+        currents, names = listed(current, model.as_given)
+        drives = Drives(times, sampling)
+        return built(
+            model, rho0, currents, drives, together=together, counts_only=counts_only
+        ), names
 
 
-def run_stats(dynamics: DrivenDynamics, began: float) -> dict[str, Any]:
-    return {
-        "hilbert dimension": dynamics.model.dimension,
-        "dimension": dynamics.model.unknowns,
-        "sector": dynamics.size,
-        "run time": time.perf_counter() - began,
-    }
+class Evolving(NamedTuple):
+    dynamics: Dynamics
+    state: Array
+    control: Control
+    names: Names
+    #: Returns those of a result, with the time so far.
+    stats: Callable[[], dict[str, Any]]
+
+    def for_each(self, result: Callable[[Dynamics], Any]) -> Any:
+        """Return the result for the dynamics of the one current, or a dict for those of several."""
+        count = 1 if self.names is None else len(self.names)
+        with memory.explained():
+            return by_name(self.names, [result(self.dynamics.of_current(k)) for k in range(count)])
 
 
-def periodic_cumulants(
-    model: DrivenModel,
-    checked: Any,
-    order: int,
-    kind: str,
-    integration: Integration,
-    began: float,
-    rho0: Any = None,
-    name: str = "period",
-) -> Any:
-    """Return the `Cumulants` of a model that repeats after its span, or a dict of them.
+def evolving(
+    H: Any,
+    rho0: Any,
+    times: Array,
+    c_ops: Any,
+    current: Any,
+    args: Any,
+    options: Any,
+    *,
+    together: bool = False,
+) -> Evolving:
+    """If `together`, a jump that feeds several currents is one detector."""
+    began, integration = time.perf_counter(), Integration.of(options)
+    given = Given.of(H, c_ops, current, rho0, args)
+    if given.rho0 is None:
+        raise ModelError("`rho0` must be the state at `tlist[0]`, got None.")
+    if is_periodic(H) and given.array_length():
+        raise ModelError(_ONE_PERIOD)
+    model, names = read_in_time(
+        given, times, integration.sampling, together=together, counts_only=True
+    )
+    if is_periodic(H):
+        first, last = defined_between([*model.operators, *(j for js in model.jumps for j in js)])
+        slack = 2 * resolution(times[-1], np.ptp(times))
+        if first > times[0] + slack or last < times[-1] - slack:
+            raise ModelError(_ONE_PERIOD)
+    assert model.state is not None
 
-    Only what `rho0` can reach is kept, if it is given. `name` is the argument that gave the period,
-    and `began` is when the run time starts.
-    """
-    if isinstance(checked, dict):
-        return {
-            key: periodic_cumulants(model, one, order, kind, integration, began, rho0, name)
-            for key, one in checked.items()
-        }
-    rtol, progress, options = integration
-    start = None if rho0 is None else read_initial_state(model, rho0)
-    with integrating(model, checked, start, options, on_sector=start is not None) as dynamics:
-        dynamics.check_period(name)
-        found = floquet.floquet_cumulants(dynamics, model.span[1], order, kind, rtol, progress)
-    stats = {"method": "floquet", "factorizations": 0, "factorization time": 0.0, **found.stats}
-    state = model.write_matrix(dynamics.unflatten(found.state))
-    return Cumulants(found.values, found.errors, kind, state, stats | run_stats(dynamics, began))
+    def stats() -> dict[str, Any]:
+        return model.stats | {"run time": time.perf_counter() - began}
 
-
-def refuse_back_end(method: Any) -> None:
-    if not isinstance(method, str) or method != "auto":
-        raise ModelError(
-            f'`method` must be "auto" for a periodic Problem, which no back end solves, got '
-            f'{describe(method)}. Choose an integrator with options={{"method": ...}}.'
-        )
+    return Evolving(
+        model.dynamics, model.state, integration.control_of(model.dynamics), names, stats
+    )

@@ -35,11 +35,18 @@ _OPEN_TEMPERATURE = (
     "each bath `Nk=1` or more: one thermal term fixes T."
 )
 _DIVERGENT = (
-    "The noise of this heat has no limit: {value} grows by about {growth:.2g} whenever "
-    "the number of Padé terms doubles. The system's Lindblad terms are white noise, which drives "
-    "the coupling operator at all frequencies, and the bath's density falls only as 1/ω. Replace "
-    "those terms by a bath in the hierarchy, or use a density that falls faster, such as "
+    "The noise of this heat has no limit: {value} grows by about {growth:.2g} whenever the number "
+    "of Padé terms doubles. {cause} use a density that falls faster, such as "
     "`UnderDampedEnvironment`. The mean is not affected: `order=1` gives it alone."
+)
+_WHITE_NOISE = (
+    "The system's Lindblad terms are white noise, which drives the coupling operator at all "
+    "frequencies, and the bath's density falls only as 1/ω. Replace those terms by a bath in the "
+    "hierarchy, or"
+)
+_SUDDEN = (
+    "The coupling starts suddenly, which excites the bath at all frequencies, and its density "
+    "falls only as 1/ω. That offset stays bounded in time, so take the slope at late times, or"
 )
 _UNKNOWN_TERMINATOR = (
     "The system's Liouvillian dissipates along the coupling operator of {name}, and there is no "
@@ -64,13 +71,21 @@ _MISSING_STRING = (
 
 
 class HierarchyChecks:
-    """A hierarchy's baths, as the transitions of its system in the steady `state` see them."""
+    """A hierarchy's baths, as the transitions of its system in a steady or mean `state` see them.
 
-    def __init__(self, model: HierarchyModel, state: Array) -> None:
+    A driven system also has `snapshots` of its Liouvillian.
+    """
+
+    def __init__(self, model: HierarchyModel, state: Array, snapshots: Sequence[Any] = ()) -> None:
         self._model, self._equations, self.state = model, model.equations, state
-        self._levels = levels = Levels.of(self._equations.system)
+        self._levels = Levels.of(self._equations.system)
+        levels = list(map(Levels.of, snapshots)) or [self._levels]
+
+        def transitions(Q: Array) -> Transitions:
+            return Transitions.mean([Transitions.of(own, Q, state) for own in levels])
+
         self.baths = [
-            Fidelity(bath, Transitions.of(levels, bath.Q.full(), state), delta)
+            Fidelity(bath, transitions(bath.Q.full()), delta)
             for bath, delta in zip(model.baths, self._equations.terminators, strict=True)
         ]
 
@@ -99,7 +114,8 @@ class HierarchyChecks:
     def _review(
         self, outcome: Outcome, estimates: TruncationErrors
     ) -> tuple[Array, dict[str, Any]]:
-        size, (sizes, units, flow, is_mean, *_) = abs(outcome.values), outcome.scales
+        (sizes, units, flow, is_mean, *_), peaks = outcome.scales, outcome.scales.peaks
+        size = abs(outcome.values) if peaks is None else peaks
         of_exponents, of_depth = estimates.exponent_error(), estimates.depth_error()
         if estimates.misses_tails:
             of_exponents = of_exponents + self._error_of_tails(outcome)
@@ -142,10 +158,13 @@ class HierarchyChecks:
     ) -> None:
         """Name each cause that takes at least half of what is tolerated."""
         half = _TOLERATED * sizes / (2 * SAFETY)
-        poor, growth = of_exponents > half, self._divergence(outcome.scales)
+        poor, causes = of_exponents > half, self._divergences(outcome.scales)
+        growth = np.sum(list(causes.values()), axis=0)
         if (growth > half).any():
             k = int((growth / sizes).argmax())
-            warn(_DIVERGENT.format(value=outcome.shown(k), growth=growth[k]), TruncationWarning)
+            cause = max(causes, key=lambda text: causes[text][k])
+            text = _DIVERGENT.format(value=outcome.shown(k), growth=growth[k], cause=cause)
+            warn(text, TruncationWarning)
             # Only what the growth does not explain is left for more exponents to mend.
             poor &= (growth <= half) | (of_exponents > 2 * growth)
         if poor.any():
@@ -162,19 +181,26 @@ class HierarchyChecks:
                 TruncationWarning,
             )
 
-    def _divergence(self, scales: Scales) -> Array:
-        """Return what Lindblad terms add to the noise of heat when the Padé terms double.
+    def _divergences(self, scales: Scales) -> dict[str, Array]:
+        """Return what each cause adds to the noise of heat when the Padé terms double.
 
         Q's spectrum falls as its diffusion / ω², so the noise has a term ∫ density(ω) dω / 2π.
-        That ends at the last pole, which twice the terms put four times as far out.
+        That ends at the last pole, which twice the terms put four times as far out. The start and
+        the end of a finite time each act like a diffusion by Q².
         """
-        system, tails = self._equations.without_terminators(), np.zeros(len(self.baths))
+        system = self._equations.without_terminators()
+        white, sudden = np.zeros((2, len(self.baths)))
         for number in scales.energy_baths:
             bath = self.baths[number].bath
             if bath.expansion and not bath.spectra.fermionic:
-                tail = -2 * bath.spectra.density.sum().imag
-                tails[number] = tail * diffusion(system, bath.Q.full(), self.state)
-        return np.asarray(tails @ scales.energy_noise * np.log(4) / (2 * np.pi))
+                tail = -2 * bath.spectra.density.sum().imag * np.log(4) / (2 * np.pi)
+                Q = bath.Q.full()
+                white[number] = tail * diffusion(system, Q, self.state)
+                sudden[number] = tail * 2 * np.trace(Q @ Q @ self.state).real
+        causes = {_WHITE_NOISE: white @ scales.energy_noise}
+        if scales.sudden_noise is not None:
+            causes[_SUDDEN] = sudden @ scales.sudden_noise
+        return causes
 
     def _warn_of_temperature(self, baths: Sequence[Fidelity]) -> None:
         for bath in (fidelity.bath for fidelity in baths):

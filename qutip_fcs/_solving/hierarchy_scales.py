@@ -42,6 +42,10 @@ class Scales(NamedTuple):
     energy_mean: Array
     #: The numbers of the baths whose energy is counted.
     energy_baths: list[int]
+    #: For a function of time, which may pass through zero: its largest size.
+    peaks: Array | None = None
+    #: Like `energy_noise`, for the noise that comes from switching the coupling on and off.
+    sudden_noise: Array | None = None
 
 
 def _bath_weights(solved: Solved, groups: Sequence[Weighted], count: int) -> Array:
@@ -111,6 +115,41 @@ def of_currents(
     factors = abs((energy[:, None] ** (orders * (degrees <= 2)[:, None])).prod(axis=2))
     counted = np.flatnonzero(energy.any(axis=1)).tolist()
     return Scales(sizes, units, flow, is_mean, factors * (degrees == 2), factors * is_mean, counted)
+
+
+def in_time(solved: Solved, groups: Sequence[Weighted], values: Array, elapsed: Array) -> Scales:
+    """Return the scales of cumulants [time, order]: each is held to its largest value."""
+    peaks, span, order = abs(values).max(axis=0), elapsed[-1], values.shape[1]
+    orders, noise = np.arange(1, order + 1)[:, None], peaks[1:2] / span if order > 1 else None
+    rates = of_currents(solved, groups, orders, peaks / span, noise)
+
+    def constant(of_each: Array) -> Array:
+        return np.tile(of_each, len(elapsed))
+
+    def growing(of_each: Array) -> Array:
+        return np.asarray(constant(of_each) * elapsed.repeat(order))
+
+    return Scales(
+        constant(rates.sizes * span),
+        growing(rates.units),
+        constant(rates.flow),
+        constant(rates.is_mean),
+        growing(rates.energy_noise),
+        growing(rates.energy_mean),
+        rates.energy_baths,
+        constant(peaks),
+        constant(rates.energy_noise),
+    )
+
+
+def of_probabilities(solved: Solved, values: Array, elapsed: Array) -> Scales:
+    """Return the scales of probabilities [time, count]: each is held to the largest at its time."""
+    sizes = abs(values).max(axis=1).repeat(values.shape[1])
+    units, ones = sizes * elapsed.repeat(values.shape[1]), np.ones(sizes.size)
+    # N transitions spread the count over about √N values, so they act like √N on each of those.
+    flow = np.minimum(sum(bath.traffic for bath in solved.baths), 1 / units)
+    no_energy = np.zeros((len(solved.baths), sizes.size))
+    return Scales(sizes, units, flow, ones < 0, no_energy, no_energy, [], ones)
 
 
 def of_state(solved: Solved) -> Scales:

@@ -49,7 +49,7 @@ def _counts_energy(groups: Sequence[Weighted]) -> bool:
     return any(group.exchange and group.exchange.is_energy for group, _ in groups)
 
 
-def _check_order(groups: Sequence[Weighted], order: int, name: str) -> None:
+def check_order(groups: Sequence[Weighted], order: int, name: str) -> None:
     if order > 2 and _counts_energy(groups):
         raise ModelError(
             f"{name} must be 1 or 2 for the energy or heat of a bath, got {order}. Higher "
@@ -78,7 +78,7 @@ def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, beg
     named = checked if isinstance(checked, dict) else {None: checked}
     currents = [[(group, (group.weight,)) for group in one] for one in named.values()]
     for groups in currents:
-        _check_order(groups, order, "`order`")
+        check_order(groups, order, "`order`")
         if kind != "ordinary" and _counts_energy(groups):
             raise ModelError(
                 f'`kind` must be "ordinary" for the energy or heat of a bath, got {kind!r}, which '
@@ -154,7 +154,7 @@ def solve_joint_cumulant(
     used = np.flatnonzero(orders).tolist()
     groups = [(group, own) for group, w in groups if any(own := tuple(w[k] for k in used))]
     wanted, order = tuple(orders[k] for k in used), sum(orders)
-    _check_order(groups, order, "The sum of `orders`")
+    check_order(groups, order, "The sum of `orders`")
 
     def statistic(prepared: Prepared, wanted: Sequence[Any] = (wanted,)) -> Estimate:
         counters = _counters(prepared, groups, order)

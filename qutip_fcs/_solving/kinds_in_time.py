@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions, SuperSpace
 
 from qutip_fcs._inputs.coefficients.drives import Drives, Sampling
-from qutip_fcs._inputs.current import Channel, Current, as_current
+from qutip_fcs._inputs.current import Channel, Current
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._inputs.solvers import is_hierarchy, refuse_c_ops
 from qutip_fcs._inputs.stored_forms import restored_matrix
@@ -92,9 +92,18 @@ def solver_parts(system: Any, c_ops: Any, current: Any, rho0: Any) -> tuple[Any,
     return *_operators(inputs.model), current, rho0
 
 
+def refuse_hierarchy(system: Any) -> None:
+    if is_hierarchy(system) or isinstance(system, HierarchyModel):
+        raise ModelError(
+            "`system` must not be a HEOMSolver with a period, where there is no estimate of what "
+            "its truncations cost. Use `transient_cumulants`: its slope over whole periods, at "
+            "late times, is the rate of a periodic drive."
+        )
+
+
 def is_other_kind(system: Any, c_ops: Any, args: Any, times: Array) -> bool:
     """Tell whether a system from `solver_parts` is no Lindblad model."""
-    if isinstance(system, Model) or is_hierarchy(system):
+    if isinstance(system, Model):
         return True
     has_c_ops = c_ops is not None and not (isinstance(c_ops, list | tuple) and not c_ops)
     return not has_c_ops and is_rate_matrix(system, args, times)
@@ -103,7 +112,7 @@ def is_other_kind(system: Any, c_ops: Any, args: Any, times: Array) -> bool:
 def read_other_kind(
     system: Any,
     rho0: Any,
-    currents: Sequence[Any],
+    currents: Sequence[Current],
     args: Any,
     times: Array,
     sampling: Sampling,
@@ -111,22 +120,11 @@ def read_other_kind(
     together: bool = False,
 ) -> KindInTime:
     """Return the dynamics of such a system, on the unknowns that `rho0` reaches if it is given."""
-    if is_hierarchy(system) or isinstance(system, HierarchyModel):
-        raise ModelError(
-            "`system` must not be a HEOMSolver for this call, which has no estimate of what its "
-            "truncations cost. Use `transient_cumulants`: its slope over whole periods, at late "
-            "times, is the rate of a periodic drive."
-        )
-    if any(current is None for current in currents):
-        raise ModelError(
-            "`current` must say which jumps to count, got None. Pass a matrix of the counted "
-            "rates, or a list of (jump, weight) pairs."
-        )
-    each, drives = list(map(as_current, currents)), Drives(times, sampling)
+    drives = Drives(times, sampling)
     if isinstance(system, VectorModel):
-        return _of_generator(system, rho0, each, args, drives, together)
+        return _of_generator(system, rho0, currents, args, drives, together)
     rates = system.rates.sparse() if isinstance(system, RateModel) else system
-    return DrivenRates(rates, args, times, drives).built(rho0, each, together=together)
+    return DrivenRates(rates, args, times, drives).built(rho0, currents, together=together)
 
 
 def _of_generator(
@@ -165,5 +163,5 @@ def _of_generator(
         None if start is None else layout.pack(start),
         lambda x: model.write_state(layout.unpack(x)),
         stats,
-        weight_operators(currents, args),
+        weight_operators(currents, args, dynamics.schedule.span[0]),
     )

@@ -67,7 +67,7 @@ class Prepared:
         start = None if self._rho0 is None else Entries.of(self._rho0)
         (nearby, inverse), self._inherited = self._inherited, (None, None)
         known = nearby.layout if nearby else None
-        generator = self.model.generators(start, counted, extra, known).constant
+        generator = self.model.generator(start, counted, extra, known)
         layout, settings = generator.layout, self.settings
         if nearby and layout.same_as(nearby.layout):
             generator.keep_order_of(nearby)

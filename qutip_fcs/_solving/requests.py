@@ -12,6 +12,7 @@ from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import MAX_ORDER, integer
 from qutip_fcs._models.counted import Counted, Weighted
 from qutip_fcs._models.hierarchy.model import HierarchyModel
+from qutip_fcs._models.hierarchy.tags import refuse_tags
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.unscaled import fitted
 from qutip_fcs._statistics.counters import Counter
@@ -33,18 +34,8 @@ _BYTES_PER_UNKNOWN = 48.0
 
 
 def _refuse_tags(model: Model, current: Any) -> None:
-    """Tell the user of a hierarchy who gives no current, or a bath's bare tag, what to write."""
-    if not isinstance(model, HierarchyModel):
-        return
-    if isinstance(current, Mapping | list | tuple):
-        for item in current.values() if isinstance(current, Mapping) else current:
-            _refuse_tags(model, item)
-    elif current is None or isinstance(current, str):
-        tag = "tag" if current is None else repr(current)
-        raise ModelError(
-            f"`current` must say what to count, got {current!r}. For a bath of a hierarchy, pass "
-            f"`Current.particles({tag})` if it is fermionic, or `Current.heat({tag})`."
-        )
+    if isinstance(model, HierarchyModel):
+        refuse_tags(current)
 
 
 def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:

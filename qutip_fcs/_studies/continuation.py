@@ -10,24 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries, describe
-from qutip_fcs._inputs.options import STATIONARY_KEYS, known_options, read_options
+from qutip_fcs._inputs.options import STATIONARY_KEYS, known_options, number, read_options
 from qutip_fcs._inputs.solvers import is_hierarchy
 from qutip_fcs._inputs.types import Method
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.system import read_model
-from qutip_fcs._solving.driven import (
-    INTEGRATOR_KEYS,
-    Integration,
-    periodic_cumulants,
-    read_periodic_problem,
-    refuse_back_end,
-)
+from qutip_fcs._solving.driven import Given, by_name, driven_model, listed
+from qutip_fcs._solving.integration_options import INTEGRATOR_KEYS, Integration
+from qutip_fcs._solving.periodic import periodic_cumulants, refuse_back_end, times_of_period
 from qutip_fcs._solving.prepared import Prepared
 from qutip_fcs._solving.problem import Problem
 from qutip_fcs._solving.requests import all_counted, check_currents, check_state, solve_cumulants
 from qutip_fcs._support import memory
 from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.qutip_settings import core_settings
 
 # Below this a direct factorisation is quicker than iterating with an old one.
 _WORTH_REUSING = 1200
@@ -55,12 +52,15 @@ def checked_rtol(method: Any, options: Any) -> float:
     given = known_options(options, (*STATIONARY_KEYS, *INTEGRATOR_KEYS))
     if given.keys() & set(INTEGRATOR_KEYS):
         refuse_back_end(method)
-        return Integration.of(options).rtol
+        return Integration.of(options).control.rtol
     return read_options(method, options)[0].rtol
 
 
-def read_problem(problem: Any) -> tuple[Model, Any]:
-    """Return the model of a `Problem`, and its checked current or dict of currents."""
+def read_problem(problem: Any) -> tuple[Model | DrivenModel, Any]:
+    """Return the model of a `Problem`, and its current or dict of currents.
+
+    They are checked, unless the problem is periodic: that takes the options of its solution.
+    """
     if not isinstance(problem, Problem):
         example = "Problem(H, c_ops, current=...)"
         if is_hierarchy(problem):
@@ -69,7 +69,11 @@ def read_problem(problem: Any) -> tuple[Model, Any]:
             f"`build` must return a Problem, got {describe(problem)}. Return `{example}`."
         )
     if problem.period is not None:
-        return read_periodic_problem(problem)
+        given = Given.of(problem, None, None, None, None)
+        with memory.explained(), core_settings(auto_tidyup=False):
+            driven = driven_model(given, times_of_period(given, problem.period))
+            currents, names = listed(given.current, driven.as_given)
+        return driven, by_name(names, currents)
     model = read_model(problem.system, problem.c_ops)
     return model, check_currents(model, problem.current)
 
@@ -111,12 +115,12 @@ class Continuation:
         #: The cost since the last factorisation, in GMRES steps.
         self._steps = 0.0
 
-    def solve(self, problem: Problem[Any], model: Model, checked: Any) -> Any:
+    def solve(self, problem: Problem[Any], model: Model | DrivenModel, checked: Any) -> Any:
         """Return the `Cumulants` of a problem that `read_problem` has read, or a dict of them."""
         began, request = time.perf_counter(), self._request
         if isinstance(model, DrivenModel):
             self._last = None
-            return self._periodic(problem, model, checked, request.order, request.kind)
+            return self._periodic(problem, request.order, request.kind)
         with memory.explained():
             prepared = Prepared(model, request.method, request.options, problem.rhoss, problem.rho0)
             offered = self._hand_over(prepared)
@@ -125,19 +129,19 @@ class Continuation:
         self._review(prepared, offered=offered)
         return result
 
-    def _periodic(
-        self, problem: Problem[Any], model: DrivenModel, checked: Any, order: int, kind: str
-    ) -> Any:
+    def _periodic(self, problem: Problem[Any], order: int, kind: str) -> Any:
         """Nothing is factorised for a periodic model, so nothing is carried along."""
         refuse_back_end(self._request.method)
-        integration = Integration.of({"progress_bar": False, **self._request.options})
-        began = time.perf_counter()
-        return periodic_cumulants(model, checked, order, kind, integration, began, problem.rho0)
+        given, options = Given.of(problem, None, None, None, None), self._request.options
+        period = number(problem.period, "period")
+        return periodic_cumulants(given, period, order, kind, {"progress_bar": False, **options})
 
-    def at_order(self, problem: Problem[Any], model: Model, checked: Any, order: int) -> Any:
+    def at_order(
+        self, problem: Problem[Any], model: Model | DrivenModel, checked: Any, order: int
+    ) -> Any:
         """Return ordinary cumulants of the problem that was solved last, to another order."""
         if isinstance(model, DrivenModel):
-            return self._periodic(problem, model, checked, order, "ordinary")
+            return self._periodic(problem, order, "ordinary")
         assert self._last is not None
         with memory.explained():
             return solve_cumulants(self._last, checked, order, "ordinary", time.perf_counter())

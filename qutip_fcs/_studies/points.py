@@ -8,12 +8,13 @@ import numpy as np
 import qutip
 
 from qutip_fcs._inputs.matrices import describe, is_matrix, numeric_array
+from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._results.sweep import Point
 from qutip_fcs._solving.problem import Problem
 from qutip_fcs._support.errors import ModelError, collected_warnings
 
-from .checkpoints.fingerprint import model_hash, model_signature
+from .checkpoints.fingerprint import model_hash, model_identity, model_signature
 from .continuation import Continuation, Request, read_problem
 
 #: Positions in the sweep, each with its value.
@@ -45,7 +46,9 @@ def listing(batch: Batch) -> str:
     return f"point{'s' * (len(batch) > 1)} {shown}{more}"
 
 
-def _observe(name: Any, observable: Any, value: Any, rhoss: qutip.Qobj, model: Model) -> Any:
+def _observe(
+    name: Any, observable: Any, value: Any, rhoss: qutip.Qobj, model: Model | DrivenModel
+) -> Any:
     if is_matrix(observable):
         operator = model.read_matrix(observable, f"e_ops[{name!r}]", unit=False)
         mean = complex((operator.T * model.read_matrix(rhoss, "rhoss")).sum())
@@ -83,8 +86,9 @@ def solve_point(job: Job, continuation: Continuation, index: int, value: Any) ->
                 "stats": results[-1].stats | {"run time": time.perf_counter() - began},
             }
             if job.saved:
-                point["model"] = model_signature(model, checked, problem.rho0)
-                point["hash"] = model_hash(model, checked, problem.rho0)
+                identity = model_identity(model, checked, problem.rho0)
+                point["model"] = model_signature(identity)
+                point["hash"] = model_hash(identity, model.space)
                 point["build time"] = built - began
             return point
         except Exception as error:

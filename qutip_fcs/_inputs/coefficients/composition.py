@@ -1,6 +1,7 @@
 """Takes a coefficient apart into the functions and arrays that QuTiP has combined in it."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import qutip
 
 from qutip_fcs._linalg.propagation.dynamics import Product
 
-from .interpolation import interpolated_in
+from .interpolation import grid_of, interpolated_in
 
 #: A sum of products of signals, each with its factor.
 Polynomial = dict[Product, complex]
@@ -70,6 +71,15 @@ def leaves(coefficient: Any) -> Iterator[Leaf]:
             pending += operands
         elif type(last).__name__ != "ConstantCoefficient":
             yield _leaf(last)
+
+
+def defined_between(operators: Iterable[qutip.QobjEvo]) -> tuple[float, float]:
+    """Return the times beyond which some array of coefficients is merely held constant."""
+    terms = [term for operator in operators for term in operator.to_list()]
+    pairs = [term for term in terms if isinstance(term, list) and isinstance(term[0], qutip.Qobj)]
+    grids = [grid_of(leaf.coefficient) for _, c in pairs for leaf in leaves(c) if not leaf.function]
+    firsts, lasts = ([float(grid[k]) for grid in grids] for k in (0, -1))
+    return max(firsts, default=-math.inf), min(lasts, default=math.inf)
 
 
 def _conjugate(terms: Polynomial) -> Polynomial:

@@ -72,8 +72,8 @@ class OperatorSource:
         parts = [(element.qobj(time), element.coeff(time)) for element in self._elements]
         if not all(isinstance(q, qutip.Qobj) and q.shape == (self._size,) * 2 for q, _ in parts):
             raise ModelError(
-                f"`{self.name}` must be an operator of shape {(self._size,) * 2} at every time, got "
-                f"something else at t = {time:g}."
+                f"`{self.name}` must be an operator of shape {(self._size,) * 2} at every time, "
+                f"got something else at t = {time:g}."
             )
         matrices = [
             qobj_matrix(q) if factor == 1 else qobj_matrix(q) * factor for q, factor in parts

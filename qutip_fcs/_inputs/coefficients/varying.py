@@ -6,46 +6,40 @@ from typing import Any
 import numpy as np
 import qutip
 import scipy.sparse as sp
+from qutip.core.dimensions import Dimensions, SuperSpace
 
-from qutip_fcs._inputs.matrices import describe, qobj_matrix, read
+from qutip_fcs._inputs.matrices import describe, read
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.locks import ForkSafeLock
-from qutip_fcs._support.qutip_settings import core_settings
 
 from .interpolation import in_any_units
 
 # To compile a string, QuTiP changes the working directory and `sys.argv`, and then restores them.
 _compiler = ForkSafeLock()
-# `linear_map` tests the map for linearity, which needs a tolerance above rounding.
-_LINEARITY = 1e-12
-
-
-def as_sparse(operator: qutip.QobjEvo) -> qutip.QobjEvo:
-    with core_settings(atol=_LINEARITY, rtol=_LINEARITY):
-        return operator.linear_map(_compressed)
-
-
-def _compressed(qobj: qutip.Qobj) -> qutip.Qobj:
-    """Convert to CSR; QuTiP's own conversion drops small entries."""
-    return qutip.Qobj(sp.csr_matrix(qobj_matrix(qobj)), dims=qobj._dims, superrep=qobj.superrep)
 
 
 def _has_string(value: Any) -> bool:
     return any(map(_has_string, value)) if isinstance(value, list) else isinstance(value, str)
 
 
+def is_raw(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or bool(sp.issparse(value))
+
+
 def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:
-    if isinstance(value, np.ndarray) or sp.issparse(value):
-        matrix = read(value, name).entries.sparse()
-        fitting = space is not None and space.size == matrix.shape[0]
-        value = qutip.Qobj(sp.csr_matrix(matrix), dims=[space, space] if fitting else None)
+    if is_raw(value):
+        matrix, own = read(value, name).entries.sparse(), None
+        if space is not None and matrix.shape[0] in (space.size, space.size**2):
+            own = space if matrix.shape[0] == space.size else SuperSpace(Dimensions(space, space))
+        value = qutip.Qobj(sp.csr_matrix(matrix), dims=own and Dimensions(own, own))
     try:
         with _compiler.held if _has_string(value) else nullcontext():
             operator = qutip.QobjEvo(value, args=args, tlist=times, compress=False)
-        operator = in_any_units(operator)
-        operator.compress()
-        operator.dag()(float(times[0]))
+        if not isinstance(value, qutip.Qobj):
+            operator = in_any_units(operator)
+            operator.compress()
+            operator(float(times[0]))
     except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
         raise ModelError(
             f"`{name}` must be an operator in a form that `mesolve` takes, with its `args`, got "

@@ -15,10 +15,10 @@ from qutip_fcs._inputs.process import Process
 from qutip_fcs._inputs.stored_forms import restored_matrix, stored_matrix
 from qutip_fcs._models import sharing
 from qutip_fcs._models.counted import Counted, grouped
-from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.hamiltonian import hermitian_part
 from qutip_fcs._models.lindblad.model import LindbladModel
 from qutip_fcs._models.sector.blocks import Blocks
+from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.errors import ModelError
 
@@ -36,7 +36,7 @@ class DickeModel(LindbladModel):
     def __init__(
         self, basis: DickeBasis, rates: dict[str, float], hamiltonian: Entries | None
     ) -> None:
-        self._basis, self._rates = basis, rates
+        self.basis, self._rates = basis, rates
         self._local = {p: basis.local(p, rates[p]) for p in CHANGE_OF_M}
         self._collective = [basis.collective(p, rates[f"collective_{p}"]) for p in CHANGE_OF_M]
         #: The sum of the atoms' operators, over the root of N, is one mode of their local jumps.
@@ -57,34 +57,34 @@ class DickeModel(LindbladModel):
 
     def stored(self) -> dict[str, Any]:
         hamiltonian = stored_matrix(self.hamiltonian)
-        return {"atoms": self._basis.atoms, "rates": self._rates, "hamiltonian": hamiltonian}
+        return {"atoms": self.basis.atoms, "rates": self._rates, "hamiltonian": hamiltonian}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "DickeModel":
         hamiltonian = restored_matrix(stored["hamiltonian"])
         return cls(DickeBasis(stored["atoms"]), stored["rates"], hamiltonian)
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
-        if any(self._basis.between_blocks(matrix).any() for matrix in extra):
+    ) -> SectorGenerator:
+        if any(self.basis.between_blocks(matrix).any() for matrix in extra):
             raise ModelError(
                 "`X` must be block diagonal in the total spin j, got entries between two blocks, "
                 "on which a `piqs.Dicke` defines no evolution. Multiply it entry by entry with "
-                f"`piqs.block_matrix({self._basis.atoms})`."
+                f"`piqs.block_matrix({self.basis.atoms})`."
             )
         # Coherences between the blocks never feed the blocks, so no count depends on them.
-        start = None if start is None else self._basis.within_blocks(start)
-        blocks = super().generators(start, counted, extra, known).constant.layout
+        start = None if start is None else self.basis.within_blocks(start)
+        blocks = super().generator(start, counted, extra, known).layout
         assert isinstance(blocks, Blocks)
         rates = self._rates
         # The mean rate of one atom's local jumps, in the maximally mixed state.
         each = (rates["emission"] + rates["pumping"]) / 2 + rates["dephasing"] / 4
-        return Generators(DickeGenerator(self, blocks, self._basis.atoms * each))
+        return DickeGenerator(self, blocks, self.basis.atoms * each)
 
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         named = [channel.process.label for channel in channels if channel.process]

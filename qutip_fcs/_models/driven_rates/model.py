@@ -121,7 +121,7 @@ class DrivenRates:
         def written(x: Array) -> Array:
             return np.bincount(states, x, self._size)
 
-        operators = self._operators + weight_operators(currents, self._args)
+        operators = self._operators + weight_operators(currents, self._args, float(self._times[0]))
         stats = {"hilbert dimension": self._size, "dimension": self._size, "sector": len(states)}
         state = None if start is None else start[states]
         return KindInTime(dynamics, state, written, stats, operators)

@@ -13,8 +13,8 @@ from qutip_fcs._linalg.operators.operator import Jump
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.tilted.dense_eigenvalue import DENSE_LIMIT
 from qutip_fcs._models.counted import Counted, grouped
-from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.sector import graphs
+from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
@@ -146,13 +146,13 @@ class GeneralModel(VectorModel):
         """The basis hides how much of a jump the model has."""
         return 0.0
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         """Without `start` all unknowns are kept: any of them may hold a second steady state."""
         jumps, found, generator = list(map(summed, counted)), self._coordinates, self._generator
         if not all(self._suits(found, (), jump) for jump in jumps):
@@ -161,7 +161,7 @@ class GeneralModel(VectorModel):
             self._entry_units = np.maximum(self._entry_units, _entry_units(found))
         layout = self._layout(found, generator, start, jumps, extra)
         suits = partial(self._suits, found, jumps)
-        return Generators(GeneralSector(layout, generator, self._uncertainty, suits))
+        return GeneralSector(layout, generator, self._uncertainty, suits)
 
     def _layout(
         self,

@@ -17,11 +17,11 @@ from qutip_fcs._linalg.operators.operator import BlockForm, Jump, MatrixJump
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.tilted.dense_eigenvalue import DENSE_LIMIT
 from qutip_fcs._models.counted import Counted
-from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.rates import RateModel
 from qutip_fcs._models.sector.blocks import Blocks
 from qutip_fcs._models.sector.drift import Drift
 from qutip_fcs._models.sector.explicit import ExplicitGenerator
+from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
@@ -117,21 +117,21 @@ class RateMatrix(GeneralModel):
     def _holds_rates(self, jump: Entries) -> bool:
         return _is_part(jump.sparse(), self._rates)
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         jumps = list(map(summed, counted))
         layout = self._layout(self._coordinates, self._generator, start, jumps, extra)
         classical = all(map(self._holds_rates, jumps))
         # A large one stays a rate matrix whatever is counted, or later currents would be refused.
         is_large = self.dimension > DENSE_LIMIT
         if len(layout.places) > 1 or not (classical or is_large):
-            return super().generators(start, counted, extra, known)
-        return Generators(self._sector(layout, classical))
+            return super().generator(start, counted, extra, known)
+        return self._sector(layout, classical)
 
     def _sector(self, layout: VectorLayout, classical: bool) -> GeneralSector:
         if classical and (self._weights == 1).all():

@@ -61,8 +61,12 @@ def check_solver(solver: Any, name: str) -> None:
     if not solver.L_sys.isconstant:
         raise ModelError(
             f"`{name}` must be a hierarchy with a constant system for stationary statistics, got "
-            "a time-dependent one. Move to a rotating frame."
+            "a time-dependent one. Move to a rotating frame, or use `transient_cumulants`."
         )
+    check_tiers(solver, name)
+
+
+def check_tiers(solver: Any, name: str) -> None:
     if solver.odd_parity:
         raise ModelError(
             f"`{name}` must have even parity, as a density matrix has, got odd_parity=True. "

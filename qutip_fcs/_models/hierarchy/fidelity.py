@@ -1,5 +1,6 @@
 """Compares a bath's exponents with the thermal bath that they approximate."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -61,6 +62,12 @@ class Transitions(NamedTuple):
         forth, back = squares * populations, squares * populations[:, None]
         kept = forth + back >= _RARE * (forth + back).max()
         return cls((levels.energies - levels.energies[:, None])[kept], forth[kept], back[kept])
+
+    @classmethod
+    def mean(cls, each: Sequence["Transitions"]) -> "Transitions":
+        """Return those of a driven system, given those at several times."""
+        energies, forth, back = map(np.concatenate, zip(*each, strict=True))
+        return cls(energies, forth / len(each), back / len(each))
 
 
 class Fidelity:

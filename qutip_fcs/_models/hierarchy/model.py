@@ -16,10 +16,10 @@ from qutip_fcs._inputs.stored_forms import (
     stored_space,
 )
 from qutip_fcs._models.counted import Counted, Weighted
-from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.liouvillian import trace_defect
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.sector import graphs
+from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._models.sector.layout import Layout
 from qutip_fcs._support.errors import Caught, ModelError, collected_warnings
 
@@ -102,10 +102,10 @@ class HierarchyModel(Model):
         system, ados = read(solver.L_sys(0), f"{name}.L_sys"), solver.ados
         trace_defect(system.entries, math.isqrt(system.entries.dimension))
         exponents = copied_exponents(ados.exponents)
-        return cls._of_parts(system.entries, system.space, exponents, int(ados.max_depth))
+        return cls.of_parts(system.entries, system.space, exponents, int(ados.max_depth))
 
     @classmethod
-    def _of_parts(
+    def of_parts(
         cls, liouvillian: Entries, space: Any, exponents: Sequence[Any], depth: int
     ) -> "HierarchyModel":
         system, baths = liouvillian.sparse(), baths_of(exponents)
@@ -125,7 +125,7 @@ class HierarchyModel(Model):
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Model:
         (system,), space = map(restored_matrix, stored["matrices"]), restored_space(stored["dims"])
-        return cls._of_parts(system, space, restored_exponents(stored), stored["depth"])
+        return cls.of_parts(system, space, restored_exponents(stored), stored["depth"])
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
@@ -156,13 +156,13 @@ class HierarchyModel(Model):
                 self.read_current(current)
         return self._reader.shared(currents)
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         if start is not None:
             raise ModelError(
                 "`rho0` must be left out for a hierarchy, whose auxiliary operators it does not "
@@ -177,4 +177,4 @@ class HierarchyModel(Model):
         diagonal = np.arange(self.dimension) * (self.dimension + 1)
         kept = graphs.reachable(targets, sources, size, diagonal)
         layout = HierarchyLayout(self.dimension, kept, size)
-        return Generators(HierarchySector(layout, generator, self._hierarchy))
+        return HierarchySector(layout, generator, self._hierarchy)

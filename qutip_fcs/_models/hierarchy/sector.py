@@ -52,7 +52,7 @@ class HierarchyLayout(Layout):
         return not (inside[matrix.columns] & ~inside[matrix.rows]).any()
 
     def real_form(self, matrix: Entries) -> sp.csr_array:
-        kept = self.places[0, matrix.columns] >= 0
+        kept = (self.places[0, matrix.columns] >= 0) & (self.places[0, matrix.rows] >= 0)
         rows, columns = (self.places[:, index[kept]] for index in matrix[:2])
         values = matrix.values[kept]
         data = np.concatenate([values.real, -values.imag, values.imag, values.real])

@@ -1,6 +1,6 @@
 """Finds the exponents of the baths that the user names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,16 @@ def counted_exponents(exponents: Sequence[Any], bath: Any, name: str) -> list[in
             f"{known}. Set one with `tag=` when you make the bath or the environment."
         )
     return sorted({k for places in found for k in places})
+
+
+def refuse_tags(current: Any) -> None:
+    """Tell the user of a hierarchy who gives no current, or a bath's bare tag, what to write."""
+    if isinstance(current, Mapping | list | tuple):
+        for item in current.values() if isinstance(current, Mapping) else current:
+            refuse_tags(item)
+    elif current is None or isinstance(current, str):
+        tag = "tag" if current is None else repr(current)
+        raise ModelError(
+            f"`current` must say what to count, got {current!r}. For a bath of a hierarchy, pass "
+            f"`Current.particles({tag})` if it is fermionic, or `Current.heat({tag})`."
+        )

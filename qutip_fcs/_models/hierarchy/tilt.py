@@ -6,12 +6,14 @@ cumulant, so only their first block of rows is formed.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._linalg.propagation.dynamics import Expanded, Product
 from qutip_fcs._models.counted import Counted, Exchange, Weighted
 
 from .equations import Equations
@@ -47,6 +49,14 @@ class _Contact(NamedTuple):
         """Return K(terms) of docs/heom.md, or its first rows."""
         left, right = self.left, self.right
         return sp.csr_array(1j * (right[:rows] @ terms @ left - left[:rows] @ terms @ right))
+
+    def velocities(self, later: sp.csr_array, earlier: sp.csr_array, rows: int) -> sp.csr_array:
+        """Return the first rows of {dQ_L/dt, dQ_R/dt}, where these terms move the two factors."""
+        parts = []
+        for first, second in ((self.left, self.right), (self.right, self.left)):
+            velocity = first[:rows] @ later - later[:rows] @ first
+            parts.append(velocity @ second @ earlier - velocity @ earlier @ second)
+        return total(parts)
 
 
 class _Energy(NamedTuple):
@@ -90,13 +100,45 @@ class Tilt:
             elif group.exchange.is_energy:
                 terms.append(TiltTerm(matrices[0], weights, factors=(weights,)))
                 for other, others in groups if order > 1 else ():
-                    second = self._second_order(group.exchange, other)
+                    second = self.second_order(group.exchange, other)
                     if len(second.values):
                         terms.append(TiltTerm(second, weights, factors=(weights, others)))
             else:
                 for matrix, half in zip(matrices, (0.5, -0.5), strict=True):
                     terms.append(TiltTerm(matrix, tuple(half * w for w in weights)))
         return terms
+
+    def from_right(self, exchange: Exchange) -> list[Entries]:
+        """Return the terms that gain exp(s) and exp(-s) if those from the left gain nothing.
+
+        For a constant field s of particles, that only rescales the auxiliary operators.
+        """
+        own = [c for c in self._couplings(exchange.baths) if c.from_right]
+        return [Entries.of(total([c.matrix for c in own if c.particles == n])) for n in (0.5, -0.5)]
+
+    def first_order_of_drive(self, exchange: Exchange, drive: sp.csr_array) -> sp.csr_array:
+        """Return what a further term of the generator adds to the first order of some energy."""
+        white = (c for c in self._energy(exchange.baths).contacts if c.delta)
+        return total([sp.csr_array(drive.shape), *(c.delta * c.commuted(drive) for c in white)])
+
+    def second_order_of_drives(
+        self, exchange: Exchange, other: Counted, drives: Expanded
+    ) -> Iterator[tuple[sp.csr_array, Product]]:
+        """Yield the first rows of what such terms add to `second_order`, with their signals."""
+        if other.exchange is None or not other.exchange.is_energy:
+            return
+        block, is_own = self._hierarchy.block, other.exchange == exchange
+        terms = [(self._hierarchy.generator, ()), *drives]
+        for c in self._energy(exchange.baths).contacts:
+            for drive, signals in drives:
+                if is_own:
+                    yield 0.5 * c.step * c.commuted(drive, block), signals
+                if c.delta:
+                    between = 0.5 * self.first_order_of_drive(other.exchange, drive)
+                    yield c.delta * c.commuted(between, block), signals
+            for (later, p), (earlier, q) in product(terms, terms) if is_own and c.delta else ():
+                if p or q:
+                    yield 0.5 * c.delta * c.velocities(later, earlier, block), (*p, *q)
 
     def _couplings(self, baths: Sequence[int]) -> list[Coupling]:
         counted = {k for bath in baths for k in self._equations.baths[bath]}
@@ -124,7 +166,7 @@ class Tilt:
             self._energies[baths] = _Energy(total(parts), total(white), contacts)
         return self._energies[baths]
 
-    def _second_order(self, exchange: Exchange, other: Counted) -> Entries:
+    def second_order(self, exchange: Exchange, other: Counted) -> Entries:
         """Return the coefficient of the product of the fields of some energy and of `other`.
 
         If that is an energy too, this is the part due to the terminators of the first.
@@ -155,9 +197,7 @@ class Tilt:
             yield -2 * c.kink * (c.left[:block] @ c.right)
             yield c.step * c.commuted(hierarchy.behind_a_fermion if c.particles else L, block)
             if c.delta:
-                for first, second in ((c.left, c.right), (c.right, c.left)):
-                    velocity = first[:block] @ L - L[:block] @ first
-                    yield c.delta * (velocity @ second @ L - velocity @ L @ second)
+                yield c.delta * c.velocities(L, L, block)
 
     def _between_terminators(self, group: Counted) -> sp.csr_array:
         """Return a group's first derivative, as it acts between a terminator's two operators."""

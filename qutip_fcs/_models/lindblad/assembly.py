@@ -70,14 +70,33 @@ def sparse_matrix(
     blocks: Blocks, drift: Entries | None, jumps: list[Entries], entries: int
 ) -> sp.csr_array:
     """Return the matrix, which has about `entries` entries."""
-    factors, pieces = _factors(blocks.populations, drift, jumps), []
     memory.require(
         _BYTES_PER_ENTRY * entries,
         f"a Liouvillian of {blocks.size:,} unknowns and {entries:,} entries",
         'method="no-jump" does not form it.',
     )
     diagonal = None if drift is None else drift.diagonal()
-    nodes, head = len(blocks.node_rows), blocks.populations
+    return _assembled(blocks, _factors(blocks.populations, drift, jumps), diagonal, entries)
+
+
+def crossed_matrix(blocks: Blocks, pairs: list[tuple[Entries, ...]]) -> sp.csr_array:
+    """Return the matrix of the sum of a X b† + b X a† over pairs of operators."""
+    entries = 2 * sum(len(a.values) * len(b.values) for a, b in pairs)
+    entries = min(entries, count_entries(blocks, None, [c for pair in pairs for c in pair]))
+    memory.require(_BYTES_PER_ENTRY * entries, "a collapse operator that depends on time")
+    left = np.arange(2 * len(pairs), dtype=np.int64)
+    operators = stack([c for pair in pairs for c in pair])
+    matrix = _assembled(
+        blocks, (*operators, *blocks.populations * np.array([left, left ^ 1])), None, entries
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _assembled(
+    blocks: Blocks, factors: tuple[Array, ...], diagonal: Array | None, entries: int
+) -> sp.csr_array:
+    nodes, head, pieces = len(blocks.node_rows), blocks.populations, []
     step = max(1, int(nodes * 2 * _CHUNK / max(entries, 1)))
     for start in range(0, nodes, step):
         stop = min(start + step, nodes)

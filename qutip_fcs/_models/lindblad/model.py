@@ -14,7 +14,6 @@ from qutip_fcs._inputs.stored_forms import restored_matrix, restored_space
 from qutip_fcs._linalg.operators.operator import BlockForm, Jump, Terms
 from qutip_fcs._linalg.precision.wide import Vector, Wide
 from qutip_fcs._models.counted import Counted, grouped
-from qutip_fcs._models.generators import Generators
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.sector import graphs
 from qutip_fcs._models.sector.blocks import Blocks, partition
@@ -59,13 +58,13 @@ class LindbladModel(Model):
     def copies_of(self, jump: Entries) -> int:
         return sum(same_jump(jump, c) for c in self.c_ops)
 
-    def generators(
+    def generator(
         self,
         start: Entries | None,
         counted: Sequence[Counted],
         extra: Sequence[Entries],
         known: Layout | None = None,
-    ) -> Generators:
+    ) -> SectorGenerator:
         own = {id(c) for c in self.c_ops}
         others = [(j, group.homodyne) for group in counted for j in group.jumps if id(j) not in own]
         jumps = self.c_ops + [jump for jump, homodyne in others if not homodyne]
@@ -74,12 +73,12 @@ class LindbladModel(Model):
         kept = np.arange(self.dimension, dtype=np.int64)
         if start is not None:
             seeds = np.concatenate([m.rows for m in (start, *extra)] + [m.columns for m in extra])
-            kept = graphs.reachable(*_steps(mixing, jumps), self.dimension, seeds)
+            kept = reached_states(mixing, jumps, self.dimension, seeds)
             mixing.append(start)
         labels = partition(self.dimension, mixing, jumps)
         if isinstance(known, Blocks) and known.has_partition(labels, kept):
-            return Generators(Lindbladian(self, known))
-        return Generators(Lindbladian(self, Blocks(labels, kept)))
+            return Lindbladian(self, known)
+        return Lindbladian(self, Blocks(labels, kept))
 
     def matrices(self) -> list[Entries]:
         return [self.hamiltonian, *self.c_ops]
@@ -90,6 +89,10 @@ def _steps(mixing: list[Entries], jumps: list[Entries]) -> tuple[Array, Array]:
     targets = [m.rows for m in mixing + jumps] + [m.columns for m in mixing]
     sources = [m.columns for m in mixing + jumps] + [m.rows for m in mixing]
     return np.concatenate(targets), np.concatenate(sources)
+
+
+def reached_states(mixing: list[Entries], jumps: list[Entries], size: int, seeds: Array) -> Array:
+    return graphs.reachable(*_steps(mixing, jumps), size, seeds)
 
 
 class _LindbladMap(Sandwich):

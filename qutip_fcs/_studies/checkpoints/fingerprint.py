@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from qutip_fcs._inputs.coefficients.pulses import projection
-from qutip_fcs._inputs.matrices import Entries, is_matrix, read
+from qutip_fcs._inputs.matrices import Entries, is_matrix, read, read_state
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
 
+from .driven_identity import Identity, identity_of
 from .encoding import encode
 from .function_hash import function_hash
 
@@ -51,45 +51,44 @@ def _currents(checked: Any) -> list[list[Counted]]:
     return list(checked.values()) if isinstance(checked, dict) else [checked]
 
 
-def _jumps(group: Counted) -> list[Entries]:
-    return group.jumps if group.varying is None else [*group.jumps, *group.varying.samples]
+def model_identity(model: Model | DrivenModel, checked: Any, rho0: Any) -> Identity:
+    if isinstance(model, DrivenModel):
+        found = identity_of(model, checked)
+    else:
+        found = Identity(list(model.matrices()), checked, [])
+    if rho0 is not None:
+        state = (
+            model.read_matrix(rho0, "rho0")
+            if isinstance(model, Model)
+            else read_state(rho0, "rho0", model.dimension, model.space)
+        )
+        found.matrices.append(Entries.of(state))
+    return found
 
 
-def _matrices(model: Model, rho0: Any) -> list[Entries]:
-    start = [] if rho0 is None else [Entries.of(model.read_matrix(rho0, "rho0"))]
-    return [*model.matrices(), *start]
-
-
-def model_signature(model: Model, checked: Any, rho0: Any = None) -> list[list[float]]:
-    signatures = [_signature([matrix]) for matrix in _matrices(model, rho0)]
-    for current in _currents(checked):
+def model_signature(identity: Identity) -> list[list[float]]:
+    signatures = [_signature([matrix]) for matrix in identity.matrices]
+    for current in _currents(identity.checked):
         for group in current:
             # A jump's phase means nothing, and may be arbitrary if it came as a superoperator.
-            jumps = _jumps(group)
+            jumps = group.jumps
             if not group.homodyne:
                 jumps = [jump._replace(values=abs(jump.values)) for jump in jumps]
             signatures += [_signature(jumps, group.weight), [group.efficiency, 0.0, 0.0]]
     return signatures
 
 
-def _pulses(model: DrivenModel) -> list[Any]:
-    """Return the edges and heights that the integration sees, and that even samples can miss."""
-    centres = model.features.pulses.mean(axis=1).tolist()
-    heights = [list(map(projection(operator), centres)) for operator in model.operators]
-    return [*(part.tolist() for part in model.features), heights]
-
-
-def model_hash(model: Model, checked: Any, rho0: Any = None) -> str:
+def model_hash(identity: Identity, space: Any) -> str:
+    matrices, checked, pulses = identity
     currents = _currents(checked)
-    jumps = [jump for current in currents for group in current for jump in _jumps(group)]
+    jumps = [jump for current in currents for group in current for jump in group.jumps]
     counting = [
-        [(len(_jumps(g)), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
+        [(len(g.jumps), float(g.weight), float(g.efficiency), bool(g.homodyne)) for g in current]
         for current in currents
     ]
-    dims = None if model.space is None else np.ravel(model.space.as_list()).tolist()
+    dims = None if space is None else np.ravel(space.as_list()).tolist()
     names = encode(list(checked)) if isinstance(checked, dict) else None
-    pulses = _pulses(model) if isinstance(model, DrivenModel) else []
-    return _hash([*_matrices(model, rho0), *jumps], (dims, names, counting, *pulses))
+    return _hash([*matrices, *jumps], (dims, names, counting, *pulses))
 
 
 def observable_fingerprint(observable: Any, name: Any) -> dict[str, Any]:

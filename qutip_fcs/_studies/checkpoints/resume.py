@@ -19,7 +19,13 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import FCSError, ModelError, SweepWarning, collected_warnings, warn
 
 from .encoding import decode, encode
-from .fingerprint import model_hash, model_signature, observable_fingerprint, same_signature
+from .fingerprint import (
+    model_hash,
+    model_identity,
+    model_signature,
+    observable_fingerprint,
+    same_signature,
+)
 from .matching import match
 from .observable_check import MARGIN, compare, entry_sizes
 from .reader import UNTOUCHED, Record, Saved
@@ -176,6 +182,7 @@ class Resumption:
             with collected_warnings():
                 problem = self._job.build(self._values[position])
                 model, checked = read_problem(problem)
+                identity = model_identity(model, checked, problem.rho0)
         except Exception as error:
             if verify:
                 raise FCSError(f"`build` failed for saved point {position}: {error}") from error
@@ -183,10 +190,10 @@ class Resumption:
             return None
         point, names = self.finished[position], set(checked) if isinstance(checked, dict) else set()
         if names != set(point["currents"] or ()) or not same_signature(
-            point["model"], model_signature(model, checked, problem.rho0)
+            point["model"], model_signature(identity)
         ):
             raise self._mismatch(f"`build` now gives another problem at {self._at(position)}")
-        return model_hash(model, checked, problem.rho0)
+        return model_hash(identity, model.space)
 
     def _within_budget(self, positions: Iterable[int]) -> set[int]:
         order = _low_discrepancy_order(positions)

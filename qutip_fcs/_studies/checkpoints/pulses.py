@@ -1,4 +1,4 @@
-"""Finds the pulses and sudden switches of a drive, so that no integrator steps over them."""
+"""The pulses and switches by which a checkpoint knows a drive. This search is part of its format."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
+from qutip_fcs._inputs.coefficients.interpolation import grid_of
 from qutip_fcs._support.arrays import Array
 
-from .interpolation import grid_of
-
-# Evenly spaced samples of a coefficient, and of a function that returns a whole operator.
-_SAMPLES, _OPERATOR_SAMPLES = 20_000, 2000
-# No step is longer than this share of the whole time, so wider features need no finding.
+#: Evenly spaced samples of a coefficient, and of a function that returns a whole operator.
+SAMPLES, OPERATOR_SAMPLES = 20_000, 2000
+# A feature that is wider than this share of the span shows in the even samples.
 _WIDEST = 0.05
 # Near t = 0, times are the same within this share of the span.
 _FINEST_TIME = 1e-20
@@ -34,15 +33,6 @@ class Features(NamedTuple):
     #: The times at which a coefficient is discontinuous.
     switches: Array
 
-    def joined(self, other: "Features") -> "Features":
-        pulses = np.concatenate([self.pulses, other.pulses])
-        return Features(pulses, np.union1d(self.switches, other.switches))
-
-
-class Segment(NamedTuple):
-    end: float
-    max_step: float
-
 
 def _terms(operators: Sequence[qutip.QobjEvo]) -> Iterator[tuple[qutip.QobjEvo, Any]]:
     """Yield each time-dependent term's coefficient, or None if the term is not of that form."""
@@ -53,19 +43,7 @@ def _terms(operators: Sequence[qutip.QobjEvo]) -> Iterator[tuple[qutip.QobjEvo, 
             yield operator, None
 
 
-def last_defined(operators: Sequence[qutip.QobjEvo]) -> float:
-    """Return the time beyond which some interpolated coefficient is merely held constant."""
-    grids = [grid_of(coefficient) for _, coefficient in _terms(operators)]
-    return min((float(grid[-1]) for grid in grids if len(grid)), default=np.inf)
-
-
-def defined_between(operators: Sequence[qutip.QobjEvo], start: float, end: float) -> bool:
-    """Tell whether the grid of every interpolated coefficient covers a span, but for rounding."""
-    grids, slack = (grid_of(c) for _, c in _terms(operators)), resolution(end, end - start)
-    return all(g[0] <= start + slack and g[-1] >= end - slack for g in grids if len(g))
-
-
-def resolution(time: float, span: float) -> float:
+def _resolution(time: float, span: float) -> float:
     """Return the distance within which two times are the same, but for rounding."""
     return max(4 * math.ulp(time), _FINEST_TIME * span)
 
@@ -82,7 +60,7 @@ def _signals(operators: Sequence[qutip.QobjEvo], times: Array) -> Iterator[tuple
     for operator, coefficient in _terms(operators):
         grid = grid_of(coefficient)
         marks = np.union1d(times, grid[(grid > times[0]) & (grid < times[-1])])
-        count = _OPERATOR_SAMPLES if coefficient is None else _SAMPLES
+        count = OPERATOR_SAMPLES if coefficient is None else SAMPLES
         extra = np.linspace(times[0], times[-1], count), (marks[1:] + marks[:-1]) / 2
         samples = np.unique(np.concatenate([marks, *extra]))
         samples = samples[np.diff(samples, prepend=-np.inf) > _CLOSEST * np.ptp(times)]
@@ -111,7 +89,7 @@ def _switches(signal: Signal, samples: Array, values: Array, height: float) -> I
         (early, late), (before, after) = samples[k : k + 2].tolist(), values[k : k + 2].tolist()
         while abs(after - before) > 0.25 * changes[k]:
             middle = (early + late) / 2
-            if late - early <= resolution(late, span) / 4:
+            if late - early <= _resolution(late, span) / 4:
                 yield late
                 break
             value = signal(middle)
@@ -130,20 +108,3 @@ def find_features(operators: Sequence[qutip.QobjEvo], times: Array) -> Features:
             pulses += _peaks(samples, values, height)
             switches += _switches(signal, samples, values, height)
     return Features(np.concatenate(pulses), np.unique(switches))
-
-
-def segments(features: Features, start: float, end: float) -> list[Segment]:
-    """Split a time span at each switch, and so that the steps are short around each pulse."""
-    pulses, switches = features
-    widest, widths = _WIDEST * (end - start), pulses[:, 1] - pulses[:, 0]
-    # A second, wider zone takes in the tails, which a long step would also miss.
-    pulses, widths = np.tile(pulses, (2, 1)), np.concatenate([widths, 4 * widths])
-    zones = np.clip(pulses + widths[:, None] * [-1, 1], start, end)
-    edges = np.unique(np.concatenate([[start, end], zones.ravel(), switches]))
-    steps = np.full(len(edges) - 1, widest)
-    # Rounding the steps down to a few sizes keeps the integrator from restarting often.
-    limits = widest * 4.0 ** np.floor(np.log2(widths / 2 / widest) / 2)
-    for (first, last), limit in zip(edges.searchsorted(zones), limits, strict=True):
-        steps[first:last] = np.minimum(steps[first:last], limit)
-    changes = np.flatnonzero((np.diff(steps, append=np.inf) != 0) | np.isin(edges[1:], switches))
-    return [Segment(float(edges[k + 1]), float(steps[k])) for k in changes]
