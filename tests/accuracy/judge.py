@@ -94,19 +94,19 @@ def deviations(answer, truth):
         return np.where(answer.values == truth.values, 0.0, abs(answer.values - truth.values))
 
 
-def faults(answer, truth, unsettled):
+def faults(answer, truth, unsettled, rtol=RTOL, margin=MARGIN):
     """Return a line for each way in which the answer breaks the contract."""
     values, errors, warned = answer
     if not values.shape == errors.shape == truth.values.shape or np.iscomplexobj(errors):
         return [f"got shapes {values.shape} and {errors.shape} for {truth.values.shape}"]
     deviation, finite = deviations(answer, truth), np.isfinite(truth.values)
-    zero = (abs(values) <= MARGIN * errors + truth.radii) & (errors <= ROUNDING * truth.terms)
+    zero = (abs(values) <= margin * errors + truth.radii) & (errors <= ROUNDING * truth.terms)
     # The package knows a size only through its own value.
-    past = finite & ~zero & ~(errors <= 1.01 * RTOL * truth.sizes)
+    past = finite & ~zero & ~(errors <= 1.01 * rtol * truth.sizes)
     # An infinite error with a warning is the refusal of one point.
     refused = np.isinf(errors) & bool(unsettled and warned)
     checks = {
-        "wrong beyond its error": ~(deviation <= MARGIN * errors + truth.radii),
+        "wrong beyond its error": ~(deviation <= margin * errors + truth.radii),
         "infinite in the wrong place": (np.isfinite(values) != finite) & ~refused,
         "stated to be exact": (errors == 0) & (deviation > truth.radii / 2),
         "past rtol, with no warning": past & (not warned),
@@ -125,6 +125,6 @@ def faults(answer, truth, unsettled):
         sizes = np.minimum(truth.sizes, np.fmax(abs(values), truth.sizes - deviation))
     if warned and not unsettled:
         lines.append(f"warned: {warned[0]}")
-    elif warned and not (errors > 0.99 * RTOL * sizes).any():
+    elif warned and not (errors > 0.99 * rtol * sizes).any():
         lines.append(f"warned, though every error meets rtol: {warned[0]}")
     return lines
