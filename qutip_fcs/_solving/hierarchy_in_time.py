@@ -125,10 +125,10 @@ def _cumulants(start: HierarchyStart, order: int) -> Any:
 
     rows, results = times.searchsorted(start.times), []
     reviews = checks.review(list(map(outcome, range(start.count))), solve, start.frequency)
-    for started, own, (errors, stats) in zip(each, found, reviews, strict=True):
-        values, errors = own.values[rows], so_far(errors)
+    for started, own, (flat, stats) in zip(each, found, reviews, strict=True):
+        values, errors = own.values[rows], so_far(flat)
         warn_if_negative("The variance of the count", values[:, 1:2], errors[:, 1:2])
-        stats |= {key: so_far(stats[key]).tolist() for key in _PARTS} | start.stats(started)
+        stats.update({key: so_far(stats[key]).tolist() for key in _PARTS} | start.stats(started))
         results.append(TransientCumulants(start.times, values, errors, stats))
     return by_name(start.names, results)
 
@@ -187,7 +187,7 @@ def _probabilities(
         [],
     )
     for started, own, (errors, stats) in zip(each, found, reviews, strict=True):
-        stats |= {key: max(stats[key]) for key in _PARTS} | start.stats(started)
+        stats.update({key: max(stats[key]) for key in _PARTS} | start.stats(started))
         results.append((_without_negatives(own, errors.reshape(own.values[later].shape)), stats))
     return results
 

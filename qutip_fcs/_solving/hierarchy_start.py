@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -116,7 +117,7 @@ class HierarchyStart:
     def checks(self, started: Started) -> HierarchyChecks:
         """Return the checks of the baths, as the system sees them over the whole span."""
         edges, states = np.linspace(*self._schedule.span, _INTERVALS + 1), [started.state]
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in pairwise(edges):
             (state,) = evolved(started.dynamics, states[-1][None], start, end, _ROUGH, self.quiet)
             states.append(state)
         mean = started.layout.unpack(np.mean(states, axis=0))

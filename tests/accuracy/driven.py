@@ -69,6 +69,8 @@ class Driven:
     backward: tuple = ()
     #: The weights of the forward and the backward jumps in the current "timed".
     weights: tuple = ()
+    #: For a span that is too long to search.
+    pulse_times: Any = None
     #: A model with the same counts, on which the oracle is quicker.
     twin: "Driven | None" = None
 

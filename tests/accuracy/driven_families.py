@@ -201,7 +201,9 @@ def long_wait(rng):
     """A few pulses at the start, and then up to 1e7 lifetimes of a faint steady drive."""
     edges, end = np.cumsum(rng.uniform(0.2, 2, 5)), _decades(rng, 2, 7)
     f = _stairs(edges, [*rng.uniform(0, 3, 5), end**-0.5])
-    return Driven([(X, f)], [D], 0, np.array([0, 5.0, 10.0, end / 3, end]), edges)
+    return Driven(
+        [(X, f)], [D], 0, np.array([0, 5.0, 10.0, end / 3, end]), edges, pulse_times=edges
+    )
 
 
 def slow_drive(rng):

@@ -159,7 +159,9 @@ def cells_of(row):
         others = [(form, judge.RTOL) for form in row.forms[1:]]
         others += [(row.forms[0], rtol) for rtol in (1e-4, 1e-10)]
         variants = [(row.forms[0], judge.RTOL), *_draw(others, 1, row.name, column)]
-        for (form, rtol), name in zip(variants, 2 * _draw(names, 2, row.name, column), strict=False):
+        for (form, rtol), name in zip(
+            variants, 2 * _draw(names, 2, row.name, column), strict=False
+        ):
             yield Cell(row, form, column, name, rtol)
 
 

@@ -34,7 +34,7 @@ class Subject(NamedTuple):
         system, rho0, c_ops, jumps = self.model.written(self.form)
         currents = [self.model.current(jumps, weights) for weights in self.currents]
         more |= {"currents": currents} if len(currents) > 1 else {"current": currents[0]}
-        options = {"rtol": self.rtol, "progress_bar": False}
+        options = {"rtol": self.rtol, "progress_bar": False, "pulse_times": self.model.pulse_times}
         return function(system, rho0, times, c_ops, options=options, **more)
 
 
@@ -51,7 +51,12 @@ def cumulants(subject):
     scaled = [(lambda t, w=w: w(t) / unit) if callable(w) else w / unit for w in current]
     true, radii = subject.oracle.cumulants(scaled, times)
     found = subject.ask(qutip_fcs.transient_cumulants, times, order=ORDER)
-    sizes = np.broadcast_to(natural_sizes(true) * units, true.shape)
+    sizes = natural_sizes(true)
+    if current[-1]:
+        # A homodyne count is in a unit up to the width of its white noise.
+        widths = (times[-1] - times[0]) ** (np.arange(1, ORDER + 1) / 2)
+        sizes = np.maximum(natural_sizes(true / widths) * widths, widths * (widths == widths[0]))
+    sizes = np.broadcast_to(sizes * units, true.shape)
     # Nothing is counted in a dark state, and there an error is absolute.
     terms = np.broadcast_to(units * (abs(true) <= radii).all(), true.shape)
     return found.values, found.error, Truth(true * units, radii * units, sizes, terms)
@@ -172,7 +177,9 @@ def probabilities(subject):
     ]
     times, jointly = _affordable_times(subject, currents), len(currents) > 1
     found = subject.ask(qutip_fcs.joint_distribution if jointly else qutip_fcs.distribution, times)
-    counts = [x / u for x, u in zip(found.counts if jointly else [found.counts], units, strict=True)]
+    counts = [
+        x / u for x, u in zip(found.counts if jointly else [found.counts], units, strict=True)
+    ]
     table, truth = against_probabilities(
         subject.oracle, currents, times, counts, found.probabilities
     )

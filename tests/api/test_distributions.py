@@ -184,7 +184,7 @@ def test_results_are_plotted_and_pickled():
     [
         (SM, "a list or a dict"),
         ([], "a list or a dict"),
-        ([SM, Current.homodyne(SM)], "homodyne"),
+        ([SM, Current.homodyne(SM)], "Detectors of different kinds"),
         ([SM, SM.dag()], "current"),
     ],
 )

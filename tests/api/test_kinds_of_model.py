@@ -172,7 +172,7 @@ def from_empty(H, **keywords):
         (lambda: Current([Current.homodyne(d), d]), "must stand alone"),
         (
             lambda: fcs.distribution(hierarchy(), EMPTY, [0, 1], current=Current.heat("b")),
-            "HEOMSolver at finite times",
+            "particles or jumps",
         ),
     ],
 )

@@ -1,7 +1,7 @@
 """A time-dependent generator and its detectors as real matrices of long doubles.
 
-An operator is a list of (matrix, coefficient), where a coefficient is None or a function of an array
-of times. A Hermitian ρ has the coordinates Re ρ_ij + Im ρ_ij.
+An operator is a list of (matrix, coefficient), where a coefficient is None or a function of an
+array of times. A Hermitian ρ has the coordinates Re ρ_ij + Im ρ_ij.
 """
 
 from itertools import product

@@ -83,7 +83,9 @@ def _collocated(tilted, mesh, stages):
     system, found = np.eye(stages * n) - blocks[0], []
     for k in range(len(blocks)):
         source = sum(blocks[m] @ found[k - m] for m in range(1, k + 1))
-        found.append(np.linalg.solve(system, source if k else np.tile(np.eye(n), (1, 1, stages, 1))))
+        found.append(
+            np.linalg.solve(system, source if k else np.tile(np.eye(n), (1, 1, stages, 1)))
+        )
     return np.stack(found, axis=2)[..., -n:, :]
 
 
@@ -151,7 +153,7 @@ class Steps:
     def _twice(self, compute, sizes):
         for fineness in (1, 2, 4):
             rough, values = (compute((second, fineness)) for second in (0, 1))
-            radii = np.maximum.accumulate(abs(values - rough)) + 1e-15 * sizes(values)
+            radii = np.maximum.accumulate(abs(values - rough)) + 1e-14 * sizes(values)
             if (radii <= SHARP * sizes(values)).all():
                 break
         return values, radii

@@ -15,11 +15,10 @@ import scipy.sparse as sp
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
 import qutip_fcs as fcs
-from qutip_fcs._inputs.coefficients.pulses import Segment
 from qutip_fcs._inputs.matrices import read
-from qutip_fcs._models.driven.integration import integrate, integrators
 from qutip_fcs._models.sector.generator import SectorGenerator
-from qutip_fcs._statistics.finite_time import transient
+from qutip_fcs._solving.integration import integrate, integrators
+from qutip_fcs._statistics.finite_time import cumulants as transient
 from qutip_fcs._support.blas import limited_blas
 
 d = qutip.destroy(2)
@@ -255,12 +254,11 @@ def test_a_finite_time_call_changes_nothing_that_others_see(failure):
     def drive(t):
         nonlocal calls
         calls += 1
-        # The first calls come while the model is read, and the last while it is integrated.
         if calls < 10 or calls % 100 == 0:
             seen.append(elsewhere(process_state))
         if calls == last:
             raise failure
-        return t
+        return float(t)
 
     run = partial(fcs.transient_cumulants, [qutip.sigmax(), drive], EMPTY, [0, 1], [d], current=d)
     with threadpool_limits(2, "blas"):
@@ -356,9 +354,7 @@ def test_an_interrupt_stops_the_integrator(integrator):
         return -1j * y
 
     options = {"method": integrator, "nsteps": 1000}
-    path = integrate(
-        derivative, np.ones(2, complex), np.array([0, 99.0]), [Segment(99.0, np.inf)], options
-    )
+    path = integrate(options, derivative, np.ones(2, complex), np.array([0, 99.0]), 1e-6, 1e-8)
     with pytest.raises(KeyboardInterrupt):
         list(path)
     assert len(calls) == 30

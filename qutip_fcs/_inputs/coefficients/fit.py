@@ -10,7 +10,7 @@ from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
-from .switches import Function, are_steep, located, resolution
+from .switches import Function, are_steep, kinks, located, resolution
 
 #: The number of nodes in a piece. They include its ends, so no switch can lie outside them.
 NODES = 33
@@ -31,6 +31,8 @@ _NEGLIGIBLE = 4 * EPS
 _NOISE, _ROUGH, _MANY_PIECES = 1e-12, 1e-5, 4096
 # A change below this share of the largest value is not searched for a switch.
 _LEAST_SWITCH = 1e-11
+# A kink leaves an error below this share of all the changes in its piece.
+_BENT = 0.01
 # Beyond so many pieces, each of several cycles, the steps would take hours.
 _MOST_PIECES = 1_000_000
 # The peak memory for each value at a node.
@@ -155,8 +157,16 @@ class _Fitting:
         left = ~fits
         starts, ends, times, values = starts[left], ends[left], times[left], values[left]
         self._remember(starts, ends, times, values)
-        cuts = self._cuts(starts, ends, times, changes[left].max(axis=2), largest[left])
-        return np.append(starts, cuts), np.append(cuts, ends), np.tile(worst[left], 2)
+        changes, worst = changes[left].max(axis=2), worst[left]
+        cuts = self._switches(times, changes, largest[left])
+        # At a kink the series is nearly right, but gains little from each halving.
+        bent = np.isnan(cuts) & (worst > before[left] / 8) & (worst < _BENT * changes.sum(axis=1))
+        if bent.any():
+            cuts[bent] = kinks(
+                self._function, *times[bent][:, [0, -1]].T, rounding[left][bent].max(axis=1)
+            )
+        cuts = np.where((cuts > starts) & (cuts < ends), cuts, (starts + ends) / 2)
+        return np.append(starts, cuts), np.append(cuts, ends), np.tile(worst, 2)
 
     def _chopped(
         self, starts: Array, ends: Array, series: Array, values: Array, floor: Array
@@ -177,22 +187,16 @@ class _Fitting:
         seen = Samples(seen.times[inside], seen.values[inside])
         self._seen = seen.joined(times.ravel(), values.reshape(times.size, -1))
 
-    def _cuts(
-        self, starts: Array, ends: Array, times: Array, changes: Array, sizes: Array
-    ) -> Array:
-        """Return a switch in each piece, or else its middle."""
-        cuts, steep = (starts + ends) / 2, changes * are_steep(changes, _GAPS)
+    def _switches(self, times: Array, changes: Array, sizes: Array) -> Array:
+        """Return a switch in each piece, or NaN."""
+        found, steep = np.full(len(times), np.nan), changes * are_steep(changes, _GAPS)
+        least = np.maximum(_LEAST_SWITCH * sizes, changes.max(axis=1) / 4)
+        (rows,) = (steep.max(axis=1) > least).nonzero()
         # Of equal steps, the one nearest to the middle leaves the fewest rounds.
-        places = (steep * (1 + _GAPS)).argmax(axis=1)
-        found = changes[np.arange(len(cuts)), places]
-        (rows,) = (
-            steep.max(axis=1) > np.maximum(_LEAST_SWITCH * sizes, changes.max(axis=1) / 4)
-        ).nonzero()
-        early, late = times[rows, places[rows]], times[rows, places[rows] + 1]
-        switches = located(self._function, early, late, found[rows], self._span)
-        inside = (switches > starts[rows]) & (switches < ends[rows])
-        cuts[rows[inside]] = switches[inside]
-        return cuts
+        places = (steep[rows] * (1 + _GAPS)).argmax(axis=1)
+        early, late = times[rows, places], times[rows, places + 1]
+        found[rows] = located(self._function, early, late, changes[rows, places], self._span)
+        return found
 
 
 def _first_edges(function: Function, scan: Samples, start: float, end: float) -> Array:

@@ -27,6 +27,8 @@ _LOWEST_PEAK = 1e-5
 _NEW = 16
 # Around a named time, the samples lie at these shares of the span: ever closer, down to rounding.
 _AROUND = 2.0 ** -np.arange(4, 53)
+# A scan is taken in parts of so many samples.
+_PART = 16_384
 _WIDEST_GAP = float(np.diff(SHARES).max())
 _REMEDY = (
     'Name a time inside each pulse with options={"pulse_times": [...]}. An empty list says that '
@@ -96,6 +98,7 @@ class Search:
         return np.asarray(starts.repeat(counts) + offsets)
 
     def _fit(self, samples: Samples | None) -> None:
+        self._times = samples.times if samples else self._times
         while True:
             try:
                 self._samples = samples or Samples(self._times, self.source(self._times))
@@ -121,20 +124,24 @@ class Search:
         self._step, self._found_more = max(step, least), False
         if not sparse.any():
             return True
-        times = self._spread(edges[:-1][sparse], widths[sparse])
-        self._times = np.sort(np.concatenate([self._times, times]), kind="stable")
+        times, kept = self._spread(edges[:-1][sparse], widths[sparse]), list[Samples]()
+        allowed = _NEW * (errors + EPS * self.schedule.bounds.max(axis=1, keepdims=True))
         try:
-            new = Samples(times, self.source(times))
+            # Only the parts of a scan that show something new are kept.
+            for first in range(0, len(times), _PART):
+                new = Samples(part := times[first : first + _PART], self.source(part))
+                own = slice(*(self.schedule.piece_at(part[[0, -1]]) + np.arange(2)))
+                off = misfits(edges[:-1][own], edges[1:][own], series[own], new, self._span)
+                kept += [new] * bool((off > allowed[own]).any())
+            # The next fit has other nodes, and must not lose what only those of this one saw.
+            if kept:
+                kept.append(Samples(middles := edges[:-1] + widths / 2, self.source(middles)))
+                self._fit(self._samples.joined(*map(np.concatenate, zip(*kept, strict=True))))
         except Grown:
+            self._times = np.unique(np.concatenate([self._times, times, edges[:-1] + widths / 2]))
             self._fit(None)
-            self._found_more = True
-            return True
-        off = misfits(edges[:-1], edges[1:], series, new, self._span)
-        self._samples = self._samples.joined(*new)
-        sizes = self.schedule.bounds.max(axis=1, keepdims=True)
-        if self._found_more or (off > _NEW * (errors + EPS * sizes)).any():
-            self._fit(self._samples)
-            self._found_more = True
+            kept = [self._samples]
+        self._found_more = bool(kept)
         return True
 
     def look(self, width: float) -> None:
@@ -152,7 +159,10 @@ class Search:
                 step = self._step / 2
             else:
                 break
-            if not self._scan(step):
+            # The user's word spares a scan that could not show enough anyway.
+            if (is_vouched_for and step * self.source.most_samples < self._span) or not self._scan(
+                step
+            ):
                 break
         if not (is_vouched_for or self._warned) and (self._is_flat or width < self._step):
             self._warned = True

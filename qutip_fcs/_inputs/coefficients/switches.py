@@ -1,4 +1,4 @@
-"""Locates the discontinuities of a function, to the rounding of the time."""
+"""Locates the discontinuities of a function and of its slope, down to rounding."""
 
 from collections.abc import Callable
 
@@ -46,4 +46,27 @@ def located(function: Function, early: Array, late: Array, changes: Array, span:
         found[left[lasts & ended]] = late[lasts & ended]
         going = lasts & ~ended
         left, early, late = left[going], early[going], late[going]
+    return found
+
+
+def kinks(function: Function, early: Array, late: Array, rounding: Array) -> Array:
+    """Return a time in each interval at which the slope jumps; NaN where none stands out.
+
+    A closer look at a kink shows about the same change of slope, until `rounding` hides it.
+    """
+    found, (left,) = np.full(len(early), np.nan), np.ones(len(early)).nonzero()
+    before = np.full(len(early), np.nan)
+    while len(left):
+        times = early[:, None] + (late - early)[:, None] * (
+            np.arange(_MOST_PARTS + 1) / _MOST_PARTS
+        )
+        values = function(times.ravel()).reshape(*times.shape, -1)
+        bends = abs(np.diff(values, 2, axis=1)).max(axis=2)
+        rows, largest = np.arange(len(left)), bends.argmax(axis=1)
+        bends, turns = bends[rows, largest], bends[rows, largest] / (late - early)
+        ended = bends <= 4 * rounding[left]
+        found[left[ended]] = np.where(np.isnan(before), np.nan, times[rows, largest + 1])[ended]
+        early, late = times[rows, largest], times[rows, largest + 2]
+        going = ~(ended | (turns < 0.4 * before) | (turns > 2.5 * before)) & (late > early)
+        left, early, late, before = left[going], early[going], late[going], turns[going]
     return found

@@ -33,13 +33,15 @@ class Series:
     order: int
     #: "ordinary" or "factorial".
     kind: str = "ordinary"
+    #: For how long it counts.
+    duration: float = math.inf
 
     @cached_property
     def unit(self) -> float:
         """Counts are in this unit, so that their cumulants compare and no power overflows.
 
         It is the largest weight of a jump. A continuous current has a unit too, in which the terms
-        of power 1 and 2 are alike.
+        of power 1 and 2 are alike, or the width of its white noise if that is less.
         """
         if self.kind != "ordinary":
             return 1.0
@@ -50,8 +52,12 @@ class Series:
                 sizes[0] = max(sizes[0], weight)
             elif detector.power <= 2:
                 sizes[detector.power] += weight**detector.power * self._size(detector, bounds)
-        if sizes[1] and sizes[2]:
-            return max(sizes[0], sizes[2] / sizes[1])
+        white = sum(
+            d.strength * w**2 for d, w in zip(detectors, weights, strict=True) if d.power == 2
+        )
+        if white and (sizes[1] or self.duration < math.inf):
+            alike = sizes[2] / sizes[1] if sizes[1] else math.inf
+            return max(sizes[0], min(alike, math.sqrt(white * self.duration)))
         return float(weights.max(initial=0.0)) or 1.0
 
     def _size(self, detector: Detector, bounds: Array) -> float:

@@ -24,7 +24,10 @@ from .model import DrivenModel
 #: The position of a current, and that of a jump in it.
 Place = tuple[int, int]
 
-_AMPLITUDE = " The list `[c, f]` is the jump f(t) c. To weigh the jumps of c by f(t), pass the tuple `(c, f)`."
+_AMPLITUDE = (
+    " The list `[c, f]` is the jump f(t) c. To weigh the jumps of c by f(t), pass the tuple "
+    "`(c, f)`."
+)
 # Two rates are the same within this share.
 _SAME_RATE = 1e-9
 

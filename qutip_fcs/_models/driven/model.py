@@ -136,10 +136,13 @@ class DrivenModel:
                 share = alone.largest_share([Channel(c, 1.0, 1.0)])
             if abs(share - 1) < _SAME_RATE:
                 warn(
-                    f"The Liouvillian `H` already holds the jump `{c.name}`, so that acts twice, as "
-                    "in `mesolve`. Leave out `c_ops`, or pass the Hamiltonian with them.",
+                    f"The Liouvillian `H` already holds the jump `{c.name}`, so that acts twice, "
+                    "as in `mesolve`. Leave out `c_ops`, or pass the Hamiltonian with them.",
                     ModelWarning,
                 )
+
+    def read_matrix(self, value: Any, name: str, *, unit: bool = True) -> Any:
+        return read_state(value, name, self.dimension, self.space, unit=unit)
 
     def initial_state(self, rho0: Any) -> Entries:
         return Entries.of(read_initial_state(rho0, self.dimension, self.space))

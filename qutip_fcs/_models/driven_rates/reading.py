@@ -31,6 +31,8 @@ def _is_raw(value: Any) -> bool:
 
 
 def _as_qobj(matrix: Any, name: str) -> qutip.Qobj:
+    if isinstance(matrix, np.ndarray) and matrix.shape == (len(matrix),) * 2:
+        return qutip.Qobj(qutip.data.Dense(matrix), copy=False)
     return qutip.Qobj(sp.csr_matrix(read(matrix, name).entries.sparse()))
 
 

@@ -1,4 +1,4 @@
-"""A hierarchy and its neighbours as `Dynamics`, from a state in which the baths are uncorrelated."""
+"""A hierarchy and its neighbours as `Dynamics`, from a state with uncorrelated baths."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple

@@ -22,7 +22,7 @@ def transient_cumulants(
 ) -> Estimated:
     """Return the cumulants and their errors, as [time, order]."""
     # The noise gives the scale of a mean that cancels.
-    series, runs = Series(dynamics, max(order, 2)), count()
+    series, runs = Series(dynamics, max(order, 2), duration=float(np.ptp(times))), count()
     states = np.zeros((series.order, len(state)))
     states[0] = state
 

@@ -88,9 +88,9 @@ class Recursion:
         noise = EPS * rng.uniform(-1, 1, forces.shape[1:])
         if not wide:
             slopes = abs(self.at.rule.derivative[0])
-            for force, x in zip(forces, found.states, strict=True):
+            for k, x in enumerate(found.states):
                 terms = (slopes @ abs(increments(x))).reshape(x.shape) + abs(generators[0]) @ abs(x)
-                force += noise * terms
+                forces[k] += noise * terms
         samples = np.empty_like(forces)
         for k in range(len(states) + 1):
             source = self._source(k, moved, states, rates).imag if k else None

@@ -30,7 +30,7 @@ def _times(operator: Expanded, signals: Array, matrix: Array) -> Array:
 
 
 def _propagators(dynamics: Dynamics, hamiltonian: Expanded) -> Iterator[tuple[Array, float, Array]]:
-    """Yield the signals, the duration and the propagator in the middle of each part; then the end."""
+    """Yield the signals, the duration and the propagator amid each part; then the end."""
     from scipy.integrate import solve_ivp
 
     schedule, d = dynamics.schedule, dynamics.populations

@@ -1,7 +1,7 @@
 """Periodic cumulants of a large model, by shooting.
 
 In the long run the derivatives of the normalised tilted state are periodic. Each pass integrates
-them over a period, and corrects each in turn by `PeriodInverse`, until they come back to themselves.
+them over a period, and corrects each in turn by `PeriodInverse`, until they repeat.
 """
 
 from dataclasses import replace
@@ -56,14 +56,14 @@ class _Shots:
         for k, state in enumerate(states):
             # A stray trace is taken out along the state, whose small entries then stay accurate.
             defect = (known or self._period(k + 1, accuracy)).states[k] - state
-            state -= self._inverse.solve(defect - defect[:head].sum() * states[0], _REDUCTION)
-            state -= (state[:head].sum() - (k == 0)) * states[0]
+            states[k] -= self._inverse.solve(defect - defect[:head].sum() * states[0], _REDUCTION)
+            states[k] -= (state[:head].sum() - (k == 0)) * states[0]
             known = None
         self.passes += 1
         return self._period(len(states), accuracy)
 
     def run(self, tolerance: float, sample: int | None = None) -> Estimated:
-        """Return the cumulants of a period with this tolerance of the steps, and their least error."""
+        """Return the cumulants of a period at this tolerance, and their least error."""
         seed, path, before = None if sample is None else SAMPLING_SEED + sample, None, np.inf
         share = tolerance * max(self._inverse.periods, GLOBAL_ERROR)
         for _ in range(_MOST_PASSES):

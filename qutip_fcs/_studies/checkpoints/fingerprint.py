@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qutip_fcs._inputs.matrices import Entries, is_matrix, read, read_state
+from qutip_fcs._inputs.matrices import Entries, is_matrix, read
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.driven.model import DrivenModel
 from qutip_fcs._models.protocol import Model
@@ -57,12 +57,7 @@ def model_identity(model: Model | DrivenModel, checked: Any, rho0: Any) -> Ident
     else:
         found = Identity(list(model.matrices()), checked, [])
     if rho0 is not None:
-        state = (
-            model.read_matrix(rho0, "rho0")
-            if isinstance(model, Model)
-            else read_state(rho0, "rho0", model.dimension, model.space)
-        )
-        found.matrices.append(Entries.of(state))
+        found.matrices.append(Entries.of(model.read_matrix(rho0, "rho0")))
     return found
 
 

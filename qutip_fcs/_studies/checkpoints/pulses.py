@@ -1,4 +1,4 @@
-"""The pulses and switches by which a checkpoint knows a drive. This search is part of its format."""
+"""The pulses and switches by which a checkpoint knows a drive. The search is part of its format."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

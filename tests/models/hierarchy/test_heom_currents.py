@@ -15,7 +15,7 @@ import qutip_fcs as fcs
 from qutip_fcs import Current
 from qutip_fcs._models.hierarchy.neighbours import Neighbours
 from qutip_fcs._models.system import read_model
-from qutip_fcs._studies.checkpoints.fingerprint import model_hash
+from qutip_fcs._studies.checkpoints.fingerprint import model_hash, model_identity
 
 sx, sz, sm = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
 LEADS = {"L": Lorentzian(0, 0.3, 4.0, 1.0, 2.0), "R": Lorentzian(0, 0.2, 3.0, -0.5, 1.5)}
@@ -230,7 +230,7 @@ def test_a_pickle_holds_a_copy_in_plain_types():
 def test_a_fingerprint_tells_hierarchies_and_currents_apart():
     def fingerprint(hierarchy, current):
         model = read_model(hierarchy, None)
-        return model_hash(model, model.read_current(current))
+        return model_hash(model_identity(model, model.read_current(current), None), model.space)
 
     hotter = FreeFermions(0.3, LEADS | {"R": LEADS["R"]._replace(T=1.6)})
     others = LEVEL.solver(2, 1), LEVEL.solver(1, 2), hotter.solver(1, 1)

@@ -139,7 +139,7 @@ def test_a_late_square_pulse(form, monkeypatch):
     elif form == "operator":
         H = qutip.QobjEvo(lambda t: square(t) * qutip.sigmax())
     elif form == "unseen":
-        monkeypatch.setattr("qutip_fcs._inputs.coefficients.pulses._switches", lambda *_: [])
+        monkeypatch.setattr("qutip_fcs._inputs.coefficients.fit.are_steep", lambda x, _: x < 0)
     result = fcs.transient_cumulants(H, EMPTY, tlist, [d], current=d)
     expected = mean_count([(500, SQUARE[1] - SQUARE[0]), (0, 20 - SQUARE[1])])
     assert result.values[-1, 0] == pytest.approx(expected, rel=1e-9)
@@ -306,10 +306,6 @@ FEEDBACK = qutip.QobjEvo(
                 DRIVEN, EMPTY, [0, 1], [OUT, IN], current=[(OUT, 1), (IN, np.pi)]
             ),
             "incommensurate",
-        ),
-        (
-            lambda: fcs.distribution(DRIVEN, EMPTY, [0, 1], [d], current=Current.homodyne(d)),
-            "homodyne",
         ),
         (lambda: fcs.distribution(DRIVEN, EMPTY, [1], [d], current=d), "`tlist`"),
         (lambda: fcs.distribution(DRIVEN, EMPTY, [0, 2, 1], [d], current=d), "`tlist`"),

@@ -159,7 +159,7 @@ def _laid_out(
     table[(slice(groups[0][0]), *(-low for low, _ in ends))] = 1
     for rows, part in zip(groups, parts, strict=True):
         firsts, values = _interpolated(part, steps.tolist())
-        places = np.indices(values.shape, sparse=True)
+        places = np.ix_(*(np.arange(n, dtype=np.int64) for n in values.shape))
         shifted = (
             place + (first - low)[places[0]]
             for place, first, (low, _) in zip(places[1:], firsts, ends, strict=True)
