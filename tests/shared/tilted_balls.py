@@ -53,8 +53,9 @@ class Balls:
     def generating(self, currents, fields, times):
         found = []
         with ctx.workprec(192):
-            for field in fields.tolist():
-                angles = vector(field) @ np.array([vector(current) for current in currents])
+            for field, high in zip(fields, fields.astype(float), strict=True):
+                exact = vector(high) + vector((field - high).astype(float))
+                angles = exact @ np.array([vector(current) for current in currents])
                 generator = acb_mat(self._tilted([acb(0, x) for x in angles]).dense)
                 states, known = [acb_mat([[x] for x in self.start])], {}
                 for start, end in pairwise(times):

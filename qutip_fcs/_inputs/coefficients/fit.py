@@ -230,11 +230,10 @@ def tidied(edges: Array, series: Array, errors: Array) -> Schedule:
 
 def fitted(function: Function, scan: Samples, start: float, end: float, name: str) -> Schedule:
     """Return one signal for each channel of the function."""
-    edges, fitting = (
-        _first_edges(function, scan, start, end),
-        _Fitting(function, scan, end - start, name),
-    )
-    pending = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
+    fitting = _Fitting(function, scan, end - start, name)
+    pending = fitting.round(np.array([start]), np.array([end]), np.array([np.inf]))
+    if len(pending[0]) and len(edges := _first_edges(function, scan, start, end)) > 2:
+        pending = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
     while len(pending[0]):
         pending = fitting.round(*pending)
     starts, _, series, errors = map(np.concatenate, zip(*fitting.done, strict=True))

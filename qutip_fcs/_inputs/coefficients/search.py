@@ -27,6 +27,8 @@ _LOWEST_PEAK = 1e-5
 _NEW = 16
 # Around a named time, the samples lie at these shares of the span: ever closer, down to rounding.
 _AROUND = 2.0 ** -np.arange(4, 53)
+# Once the user has named the pulses, no scan is more than this many times as long as the first.
+_VOUCHED_SCAN = 4
 # A scan is taken in parts of so many samples.
 _PART = 16_384
 _WIDEST_GAP = float(np.diff(SHARES).max())
@@ -84,7 +86,7 @@ class Search:
         first = np.concatenate(
             [self._spread(np.array([self._start]), np.array([self._span])), *marks]
         )
-        self._times = np.unique(first[(first > self._start) & (first < self._end)])
+        self._times = np.sort(first[(first > self._start) & (first < self._end)], kind="stable")
         self._fit(None)
         #: Whether the last scan changed the fit.
         self._found_more = True
@@ -92,10 +94,12 @@ class Search:
     def _spread(self, starts: Array, widths: Array) -> Array:
         """Return new samples in these intervals, no further apart than the step."""
         self._scans += 1
-        counts = np.ceil(widths / self._step).astype(int)
-        places = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-        offsets = (places + self._scans * _OFFSET % 1) * (widths / counts).repeat(counts)
-        return np.asarray(starts.repeat(counts) + offsets)
+        counts, offset = np.ceil(widths / self._step).astype(int), self._scans * _OFFSET % 1
+        steps, places = widths / counts, np.arange(offset, counts.sum())
+        if len(counts) > 1:
+            places -= (counts.cumsum() - counts).repeat(counts)
+            starts, steps = starts.repeat(counts), steps.repeat(counts)
+        return np.asarray(starts + places * steps)
 
     def _fit(self, samples: Samples | None) -> None:
         self._times = samples.times if samples else self._times
@@ -159,10 +163,8 @@ class Search:
                 step = self._step / 2
             else:
                 break
-            # The user's word spares a scan that could not show enough anyway.
-            if (is_vouched_for and step * self.source.most_samples < self._span) or not self._scan(
-                step
-            ):
+            is_long = step * _VOUCHED_SCAN * self.source.first_scan < self._span
+            if (is_vouched_for and is_long) or not self._scan(step):
                 break
         if not (is_vouched_for or self._warned) and (self._is_flat or width < self._step):
             self._warned = True

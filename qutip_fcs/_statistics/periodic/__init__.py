@@ -1,6 +1,7 @@
 """Long-time cumulants under a periodic drive. `cumulants` chooses between two methods.
 
-`collocation` is direct, for small models: `mesh` cuts the period, `sampled` gives the generator at
-the nodes, `cyclic` solves for a periodic vector, and `rounding` says what the input's errors do.
-`shooting` is iterative: it applies the change over a period, and `period_inverse` inverts that.
+`collocation` is direct, for small models: `mesh` cuts the period, `dense_model` gives the generator
+at the nodes, `cyclic` solves for a periodic vector, and `recursion` goes from order to order.
+`shooting` is iterative: `changes` gives what a period does, and `period_inverse` inverts that, with
+the preconditioners `rotating_wave` and `secular`.
 """

@@ -1,9 +1,4 @@
-"""Two ways to find what one period does to the states of a large model.
-
-`ByMap` subtracts them from their images, so it loses a digit for each that the change lacks.
-`InFrame` integrates the change itself, in the frame in which each coherence turns freely. It suits
-a period in which little else happens, like that of an optical carrier.
-"""
+"""What one period does to the states of a large model."""
 
 from typing import Protocol
 
@@ -13,14 +8,9 @@ from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
 from qutip_fcs._linalg.propagation.propagate import Accuracy, Path, cumulant_path, evolved
 from qutip_fcs._linalg.propagation.tilt import Series
 from qutip_fcs._statistics.finite_time.convergence import TIGHTEST
-from qutip_fcs._support.arrays import EPS, Array
+from qutip_fcs._support.arrays import Array
 
-from .sampled import products
-
-# With so many nodes, an interval is accurate up to a phase of 16 times the 16th root of a tolerance.
-_NODES = 12
-# The frame is of no use if its fastest beat turns by more than this angle in a period.
-_MOST_BEATS = 2000.0
+from .in_frame import InFrame
 
 
 class Changes(Protocol):
@@ -37,6 +27,8 @@ class Changes(Protocol):
 
 
 class ByMap:
+    """It subtracts a state from its image, so it loses a digit for each that the change lacks."""
+
     scale, tightest = 1.0, TIGHTEST
 
     def __init__(self, dynamics: Dynamics, control: Control) -> None:
@@ -53,27 +45,6 @@ class ByMap:
         return Path(values[-1], ends - states)
 
 
-class InFrame:
-    """It iterates the integral equation on each interval (Picard). `scale` is inf if it cannot."""
-
-    scale, tightest = np.inf, 4 * EPS
-
-    def __init__(self, dynamics: Dynamics, control: Control) -> None:
-        self.dynamics, self._control = dynamics, control
-        if dynamics.matrix_free:
-            return
-        size, schedule = dynamics.size, dynamics.schedule
-        self._head = size if dynamics.coherences is None else dynamics.populations
-        self._frequencies, self._terms = np.zeros((size - self._head) // 2), []
-        for term in dynamics.terms:
-            self._terms.append(term if term.signals else self._without_turning(term))
-        # The detectors may change a coherence in another way than the generator does.
-        every = [*self._terms, *(term for d in dynamics.detectors for term in d.terms)]
-        speeds = np.concatenate([np.zeros(self._head), abs(self._frequencies).repeat(2)])
-        # A transition may also lead to the conjugate, which turns the other way.
-        self._beat = max((self._fastest_beat(term, speeds) for term in every), default=0.0)
-        norms = [abs(term.operator.matrix()).sum(axis=0).max() for term in self._terms]
-        self._durations = np.diff(schedule.edges)
-        self._turns = products(self._terms, schedule.bounds) @ norms * self._durations
-        if self._beat * self._durations.sum() < _MOST_BEATS:
-            self.scale = float(self._turns.sum())
+def changes_of(dynamics: Dynamics, control: Control) -> Changes:
+    in_frame = InFrame(dynamics, control)
+    return in_frame if in_frame.scale < np.inf else ByMap(dynamics, control)

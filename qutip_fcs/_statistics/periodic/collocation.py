@@ -4,6 +4,8 @@ Two rules of different orders share the mesh, and their difference bounds the er
 Where rounding would limit the result, the residuals are taken in double-double precision.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qutip_fcs._linalg.propagation.tilt import Series
@@ -41,10 +43,10 @@ _SINGULAR, _NEARLY_SINGULAR = 1e-2, 1e-4
 _NARROWEST = 2.0**-50
 
 
-def collocated(series: Series, rtol: float, most_intervals: int) -> Periodic | None:
-    """Return the cumulants of a period in `series.unit`; None if that takes more intervals."""
+def collocated(series: Series, rtol: float, fits: Callable[[int], bool]) -> Periodic | None:
+    """Return the cumulants of a period in `series.unit`; None if its intervals do not fit."""
     schedule, terms = series.dynamics.schedule, series.dynamics.terms
-    if len(schedule.degrees) > most_intervals:
+    if not fits(len(schedule.degrees)):
         return None
     model = DenseModel(series)
     sizes = products(terms, schedule.bounds) @ abs(model.matrices[: len(terms)]).sum(axis=2)
@@ -52,7 +54,7 @@ def collocated(series: Series, rtol: float, most_intervals: int) -> Periodic | N
     counts = np.minimum(turns / _FIRST_TURN, _FIRST_COUNT) + schedule.degrees / _FIRST_DEGREE
     mesh = Mesh.even(schedule, np.maximum(np.ceil(counts), 1).astype(int))
     allowed, rounds, wide = 1.0, 0, False
-    while len(mesh.pieces) <= most_intervals and mesh.widths.min() > _NARROWEST:
+    while fits(len(mesh.pieces)) and mesh.widths.min() > _NARROWEST:
         rounds += 1
         main = _recursion(model, mesh, STAGES)
         found = main.solved(wide=False)

@@ -4,12 +4,13 @@ import numpy as np
 
 from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
 from qutip_fcs._linalg.propagation.tilt import Series
-from qutip_fcs._statistics.finite_time.convergence import GLOBAL_ERROR, TIGHTEST, natural_sizes
+from qutip_fcs._statistics.finite_time.convergence import GLOBAL_ERROR, natural_sizes
 from qutip_fcs._statistics.positivity import warn_if_negative
 from qutip_fcs._statistics.tolerance import attainable, warn_past_rtol
 from qutip_fcs._support import memory
-from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.errors import ModelError, SteadyStateError
 
+from .changes import changes_of
 from .collocation import STAGES, collocated
 from .outcome import Periodic
 from .period_inverse import PeriodInverse
@@ -18,8 +19,8 @@ from .shooting import shot
 # Collocation comes first while it takes fewer multiplications than this. Where little decays in a
 # period it keeps more digits than shooting, which is worth the second number.
 _QUICK, _AFFORDABLE = 3e9, 1e11
-# It stores at most so many numbers for each of its two rules.
-_MOST_ENTRIES = 5e7
+# It stores at most so many numbers for each of its two rules, and needs these bytes for each.
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 5e7, 32.0
 
 
 def _collocated(series: Series, rtol: float, work: float) -> Periodic | None:
@@ -27,18 +28,28 @@ def _collocated(series: Series, rtol: float, work: float) -> Periodic | None:
         return None
     rows = STAGES * series.dynamics.size
     entries = min(work / rows, _MOST_ENTRIES)
-    while not memory.fits(4 * 8.0 * entries):
-        entries /= 4
-    return collocated(series, rtol, int(entries / rows**2))
+
+    def fits(intervals: int) -> bool:
+        needed = intervals * rows**2
+        return needed <= entries and memory.fits(_BYTES_PER_ENTRY * needed)
+
+    return collocated(series, rtol, fits)
 
 
 def _solved(series: Series, rtol: float, control: Control) -> Periodic:
     if found := _collocated(series, rtol, _QUICK):
         return found
-    inverse = PeriodInverse(series.dynamics, control)
-    if inverse.periods * TIGHTEST * GLOBAL_ERROR > rtol:
+    changes = changes_of(series.dynamics, control)
+    try:
+        inverse = PeriodInverse(changes)
+    except SteadyStateError:
+        # The errors of the steps may only have hidden a slow decay.
+        if found := _collocated(series, rtol, _AFFORDABLE):
+            return found
+        raise
+    if inverse.magnification * changes.tightest * GLOBAL_ERROR > rtol:
         found = _collocated(series, rtol, _AFFORDABLE)
-    return found or shot(series, inverse, rtol, control)
+    return found or shot(series, inverse, rtol)
 
 
 def floquet_cumulants(dynamics: Dynamics, order: int, kind: str, control: Control) -> Periodic:

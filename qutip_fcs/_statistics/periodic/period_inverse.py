@@ -11,15 +11,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qutip_fcs._linalg.operators.operator import norm
-from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
-from qutip_fcs._linalg.propagation.propagate import Accuracy, evolved
+from qutip_fcs._linalg.propagation.dynamics import Dynamics
+from qutip_fcs._linalg.propagation.propagate import Accuracy
 from qutip_fcs._linalg.solvers.gmres import Map, orthogonalise
-from qutip_fcs._statistics.finite_time.convergence import TIGHTEST
 from qutip_fcs._statistics.tolerance import SAMPLING_SEED
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ConvergenceError
 
+from .changes import Changes
 from .outcome import several_periodic_states
 from .rotating_wave import rotating_wave_inverse
 from .secular import secular_inverse
@@ -49,8 +49,8 @@ class _TooCoarse(Exception):
 class PeriodInverse:
     """It raises `SteadyStateError` if the periodic state is not unique."""
 
-    def __init__(self, dynamics: Dynamics, control: Control) -> None:
-        self._dynamics, self._control, size = dynamics, control, dynamics.size
+    def __init__(self, changes: Changes) -> None:
+        self.changes, self._dynamics, size = changes, changes.dynamics, changes.dynamics.size
         room = min(size - 1, int(np.clip(_MOST_BYTES / (16 * size), _FEWEST, _MOST)))
         memory.require(16.0 * size * _FEWEST, f"the Krylov basis for {size:,} unknowns")
         # Both sets are orthonormal, and P - 1 takes the first to the second times the triangle.
@@ -62,7 +62,7 @@ class PeriodInverse:
             secular_inverse,
         ]
         # With the latest gain of each in a turn. Where much decays in a period, P - 1 is about -1.
-        self._preconditioners: dict[Map, float] = {np.negative: 0.0}
+        self._preconditioners: dict[Map, float] = {np.negative: float(changes.scale < 1)}
         #: The periods so far, and about the norm of the inverse: how many the slowest mode lasts.
         self.steps, self.periods = 0, 1.0
         probe = self._rng.standard_normal(size)
@@ -141,11 +141,9 @@ class PeriodInverse:
         """Evolve the new part of a direction, and return the new part of its image."""
         dynamics, k, direction = self._dynamics, self._count, self._new_direction(proposal)
         accuracy = Accuracy(self._tolerance, self._tolerance / math.sqrt(dynamics.size))
-        (end,) = evolved(
-            dynamics, direction[None], *dynamics.schedule.span, accuracy, self._control
-        )
+        change = self.changes.of_vector(direction, accuracy)
         self.steps += 1
-        overlaps, image = orthogonalise(self._images[:k], self._traceless(end - direction))
+        overlaps, image = orthogonalise(self._images[:k], self._traceless(change))
         self._triangle[:k, k], self._triangle[k, k] = overlaps, max(norm(image), EPS**2)
         self._directions[k], self._images[k] = direction, image / self._triangle[k, k]
         self._count += 1
@@ -154,13 +152,18 @@ class PeriodInverse:
 
     def _note(self, periods: float) -> None:
         """Tighten the steps if a mode lasts so many periods that their errors would matter."""
-        self.periods = max(self.periods, periods)
-        if periods * self._tolerance <= _MAGNIFIED_ERROR:
+        self.periods, tightest = max(self.periods, periods), self.changes.tightest
+        if periods * self.changes.scale * self._tolerance <= _MAGNIFIED_ERROR:
             return
-        if self._tolerance > TIGHTEST:
+        if self._tolerance > tightest:
             # The next mode to turn up may be slower still.
-            self._tolerance = max(_MAGNIFIED_ERROR**2 / periods, TIGHTEST)
+            self._tolerance = max(_MAGNIFIED_ERROR**2 / self.magnification, tightest)
             self.periods = 1.0
             raise _TooCoarse
-        if not periods * max(TIGHTEST, self._dynamics.uncertainty) < _SINGULAR:
+        if not self.magnification * max(tightest, self._dynamics.uncertainty) < _SINGULAR:
             raise several_periodic_states()
+
+    @property
+    def magnification(self) -> float:
+        """The error of a periodic state, over the tolerance of the steps."""
+        return self.periods * self.changes.scale

@@ -9,14 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from qutip_fcs._linalg.operators.operator import norm
-from qutip_fcs._linalg.propagation.dynamics import Control
-from qutip_fcs._linalg.propagation.propagate import Accuracy, Path, cumulant_path
+from qutip_fcs._linalg.propagation.propagate import Accuracy, Path
 from qutip_fcs._linalg.propagation.tilt import Series
 from qutip_fcs._statistics.finite_time.convergence import (
     ABSOLUTE_SHARE,
     GLOBAL_ERROR,
     LOOSEST,
-    TIGHTEST,
     natural_sizes,
 )
 from qutip_fcs._statistics.tolerance import SAMPLES, SAMPLING_SAFETY, SAMPLING_SEED, Estimated
@@ -38,24 +36,23 @@ _EXAGGERATION = 128.0
 class _Shots:
     """The states at the start of a period. Each run takes them over from the last."""
 
-    def __init__(self, series: Series, inverse: PeriodInverse, control: Control) -> None:
+    def __init__(self, series: Series, inverse: PeriodInverse) -> None:
         dynamics, self._inverse = series.dynamics, inverse
-        self._control, self._atol = control._replace(atol=None), control.atol or np.inf
         self._orders = [replace(series, order=k) for k in range(1, series.order)] + [series]
-        self._head, self._span = dynamics.populations, np.array(dynamics.schedule.span)
+        self._head = dynamics.populations
         self.states = np.zeros((series.order, dynamics.size))
         self.states[0, : self._head] = 1 / self._head
         self._values, self.passes, self.residual = np.ones(series.order), 0, 0.0
 
     def _period(self, lanes: int, accuracy: Accuracy) -> Path:
         series, states = self._orders[lanes - 1], self.states[:lanes]
-        return cumulant_path(series, states, self._span, accuracy, self._control)
+        return self._inverse.changes.of_states(series, states, accuracy)
 
     def _pass(self, accuracy: Accuracy, known: Path | None) -> Path:
         states, head = self.states, self._head
         for k, state in enumerate(states):
             # A stray trace is taken out along the state, whose small entries then stay accurate.
-            defect = (known or self._period(k + 1, accuracy)).states[k] - state
+            defect = (known or self._period(k + 1, accuracy)).states[k]
             states[k] -= self._inverse.solve(defect - defect[:head].sum() * states[0], _REDUCTION)
             states[k] -= (state[:head].sum() - (k == 0)) * states[0]
             known = None
@@ -65,12 +62,12 @@ class _Shots:
     def run(self, tolerance: float, sample: int | None = None) -> Estimated:
         """Return the cumulants of a period at this tolerance, and their least error."""
         seed, path, before = None if sample is None else SAMPLING_SEED + sample, None, np.inf
-        share = tolerance * max(self._inverse.periods, GLOBAL_ERROR)
+        share = tolerance * max(self._inverse.magnification, GLOBAL_ERROR)
         for _ in range(_MOST_PASSES):
             smallest = min(natural_sizes(self._values).min() * self._inverse.periods, 1.0)
-            atol = min(ABSOLUTE_SHARE * tolerance * smallest, self._atol)
+            atol = ABSOLUTE_SHARE * tolerance * smallest
             path = self._pass(Accuracy(tolerance, atol, seed, _EXAGGERATION), path)
-            change, self._values = abs(path.values[-1] - self._values), path.values[-1]
+            change, self._values = abs(path.values - self._values), path.values
             sizes = natural_sizes(self._values)
             if (_LEFT * change <= share * sizes).all():
                 change = _LEFT * change
@@ -80,11 +77,11 @@ class _Shots:
                 break
             before = change.max() if self.passes > 1 else np.inf
         assert path is not None
-        self.residual = norm(path.states[0] - self.states[0])
+        self.residual = norm(path.states[0])
         return Estimated(self._values, change + share * sizes)
 
 
-def shot(series: Series, inverse: PeriodInverse, rtol: float, control: Control) -> Periodic:
+def shot(series: Series, inverse: PeriodInverse, rtol: float) -> Periodic:
     """Return the cumulants of a period in `series.unit`.
 
     The first run also has its entries and signals changed at random, by far more than their errors.
@@ -94,16 +91,16 @@ def shot(series: Series, inverse: PeriodInverse, rtol: float, control: Control) 
     def is_met(errors: Array) -> bool:
         return bool((errors <= rtol * natural_sizes(best.values)).all())
 
-    shots = _Shots(series, inverse, control)
-    loosest = min(rtol / max(inverse.periods, GLOBAL_ERROR), LOOSEST)
-    tolerance = max(loosest / _TIGHTENING, TIGHTEST)
+    shots, tightest = _Shots(series, inverse), inverse.changes.tightest
+    loosest = min(rtol / max(inverse.magnification, GLOBAL_ERROR), LOOSEST)
+    tolerance = max(loosest / _TIGHTENING, tightest)
     first = shots.run(_TIGHTENING * tolerance, 0)
     best = shots.run(tolerance)
     errors = best.errors + abs(first.values - best.values) / 3
     if not is_met(errors):
-        old = shots.run(_TIGHTENING * tolerance) if tolerance == TIGHTEST else best
-        while tolerance > TIGHTEST:
-            tolerance = max(tolerance / _TIGHTENING, TIGHTEST)
+        old = shots.run(_TIGHTENING * tolerance) if tolerance == tightest else best
+        while tolerance > tightest:
+            tolerance = max(tolerance / _TIGHTENING, tightest)
             old, best = best, shots.run(tolerance)
             if is_met(2 * best.errors + abs(old.values - best.values)):
                 break
