@@ -11,14 +11,15 @@ from qutip_fcs import AccuracyWarning, ConvergenceError, FCSSolver, ModelError, 
 from . import generators, judge, unsettled
 from .cells import CELLS, PINNED
 from .columns import COLUMNS
+from .timed_columns import TIMED_COLUMNS
 
 REFUSALS = ConvergenceError, SteadyStateError
 NO_COLUMN = {
     "not a statistic": "from_rates from_generator stats preconditioner truncation load_sweep grid",
     "returns `FCSSolver.rhoss`": "steadystate",
     "repeats `cumulants` over a list of models": "sweep converge",
-    "not stationary": "transient_cumulants distribution circuit_events",
-    "`cumulants` of the rows in test_periodic.py": "floquet_cumulants",
+    "the rows in test_circuit_events.py": "circuit_events",
+    "the rows in test_periodic.py and test_periodic_drives.py": "floquet_cumulants",
     "`cumulants` of the rows in test_hierarchies.py": "heom_cumulants",
 }
 
@@ -77,7 +78,9 @@ def test_every_public_statistic_has_a_column():
     public = {name: getattr(qutip_fcs, name) for name in qutip_fcs.__all__}
     functions = {name for name, x in public.items() if callable(x) and not isinstance(x, type)}
     excused = {name for names in NO_COLUMN.values() for name in names.split()}
-    assert (methods | functions) - excused == {column.public for column in COLUMNS.values()}
+    assert (methods | functions) - excused == {
+        column.public for column in (COLUMNS | TIMED_COLUMNS).values()
+    }
     assert excused <= methods | functions
 
 

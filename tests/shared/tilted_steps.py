@@ -6,8 +6,8 @@ Arrays of matrices are indexed [..., field, power of the counting field, row, co
 """
 
 from collections.abc import Callable
-from functools import cache
-from itertools import pairwise
+from functools import cache, reduce
+from itertools import chain, pairwise
 from math import ceil, factorial, inf, log2
 from typing import Any, NamedTuple
 
@@ -158,8 +158,8 @@ class Steps:
                 break
         return values, radii
 
-    def cumulants(self, current, times):
-        """Return the first `ORDER` cumulants and their radii, as [time, order]."""
+    def _series(self, current):
+        """Return the tilted generator as a function of times."""
         powers, homodyne = np.arange(ORDER + 1), self._homodyne
 
         def tilted(t):
@@ -170,6 +170,40 @@ class Steps:
             A[:, 0] = matrices[:, 0]
             A[:, 2] += (weights**2 @ homodyne / 2)[:, None, None] * self._unit
             return A[:, None]
+
+        return tilted
+
+    def periodic(self, current, period):
+        """Return the long-time cumulants per unit time and their radii, from the map of a period.
+
+        Its leading eigenvalue is expanded, so few counts should fall in a period.
+        """
+        trace, tilted = self.equation.trace, self._series(current)
+        edges = np.unique([0, LONG(period), *(t for t in self.equation.edges if 0 < t < period)])
+
+        def compute(run):
+            steps = (self._propagators(tilted, *ends, run, {}) for ends in pairwise(edges))
+            (maps,) = reduce(lambda a, b: _product(b, a), chain.from_iterable(steps)).astype(float)
+            bordered = self._unit - maps[0] + np.outer(self._unit[0], trace)
+            states, factors, logs = [np.linalg.solve(bordered, self._unit[0])], [1.0], [0.0]
+            for n in range(1, ORDER + 1):
+                gain = sum(maps[k] @ states[n - k] for k in range(1, n + 1))
+                factors.append(trace @ gain)
+                gain -= sum(factors[k] * states[n - k] for k in range(1, n + 1))
+                states.append(np.linalg.solve(bordered, gain))
+                logs.append(factors[n] - sum(k * logs[k] * factors[n - k] for k in range(n)) / n)
+            rounding.append(
+                1e-15 * np.linalg.cond(bordered) * np.maximum.accumulate(np.abs(factors[1:]))
+            )
+            return (np.array(logs) * _FACTORIALS / period)[None, 1:]
+
+        rounding = []
+        (values,), (radii,) = self._twice(compute, natural_sizes)
+        return values, radii + rounding[-1] * _FACTORIALS[1:] / period
+
+    def cumulants(self, current, times):
+        """Return the first `ORDER` cumulants and their radii, as [time, order]."""
+        tilted = self._series(current)
 
         def compute(run):
             traces, mean = self._path(tilted, times, run)

@@ -41,7 +41,7 @@ class Series:
         """Counts are in this unit, so that their cumulants compare and no power overflows.
 
         It is the largest weight of a jump. A continuous current has a unit too, in which the terms
-        of power 1 and 2 are alike, or the width of its white noise if that is less.
+        of power 1 and 2 are alike, or about the width of its white noise if that is less.
         """
         if self.kind != "ordinary":
             return 1.0
@@ -52,12 +52,9 @@ class Series:
                 sizes[0] = max(sizes[0], weight)
             elif detector.power <= 2:
                 sizes[detector.power] += weight**detector.power * self._size(detector, bounds)
-        white = sum(
-            d.strength * w**2 for d, w in zip(detectors, weights, strict=True) if d.power == 2
-        )
-        if white and (sizes[1] or self.duration < math.inf):
+        if sizes[2] and (sizes[1] or self.duration < math.inf):
             alike = sizes[2] / sizes[1] if sizes[1] else math.inf
-            return max(sizes[0], min(alike, math.sqrt(white * self.duration)))
+            return max(sizes[0], min(alike, math.sqrt(sizes[2] * self.duration)))
         return float(weights.max(initial=0.0)) or 1.0
 
     def _size(self, detector: Detector, bounds: Array) -> float:
@@ -65,7 +62,7 @@ class Series:
         sizes = (
             norm(t.operator.apply(probe)) * bounds[[*t.signals]].prod() for t in detector.terms
         )
-        return float(abs(detector.strength) * sum(sizes))
+        return float(abs(detector.strength) * sum(sizes) / norm(probe))
 
     def factors(self, signals: Array) -> Array:
         """Return the k-th derivative of each detector's f(z), as [..., detector, k], in `unit`.
