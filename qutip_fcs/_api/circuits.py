@@ -198,9 +198,13 @@ def circuit_events(
         with memory.explained():
             moments = transient_cumulants(*start, max(order, 2), model.control)
             found = probabilities(*start, model.control, cumulants=moments.values)
-        final, values = found.values[-1], (part[-1, :order] for part in moments)
+        final, values, errors = (
+            found.values[-1],
+            moments.values[-1, :order],
+            moments.errors[-1, :order],
+        )
         duration, (counts,) = float(times[1] - times[0]), found.counts
-        return CircuitEvents(duration, counts, final, *values, float(final[0]))
+        return CircuitEvents(duration, counts, final, values, errors, float(final[0]))
 
     if not any(events in ("all", kind) for kind, _ in kinds):
         raise ModelError(

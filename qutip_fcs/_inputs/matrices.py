@@ -22,6 +22,13 @@ _LONGEST_REPR = 60
 _ZERO_TRACE = 1e-12
 
 
+def _nonzero(matrix: Array) -> tuple[Array, ...]:
+    if len(matrix) <= SMALL:
+        return matrix.astype(bool).nonzero()
+    # NumPy is ten times as quick at this in one dimension.
+    return np.divmod(np.flatnonzero(matrix.astype(bool)), matrix.shape[1])
+
+
 class Entries(NamedTuple):
     """The non-zero entries of a square complex matrix, sorted by row and then by column.
 
@@ -37,7 +44,7 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Entries":
         if isinstance(matrix, np.ndarray):
-            rows, columns = index = matrix.astype(bool).nonzero()
+            rows, columns = index = _nonzero(matrix)
             return cls(rows, columns, matrix[index].astype(complex, copy=False), len(matrix))
         matrix = sp.csr_array(matrix, dtype=complex, copy=True)
         matrix.sum_duplicates()
@@ -175,7 +182,10 @@ def read(value: Any, name: str) -> Operand:
         image, domain = value._dims[0], value._dims[1]
         if image is not domain and image != domain and value.shape[0] == value.shape[1]:
             raise ModelError(f"`{name}` must map a space to itself, got dims {value.dims}.")
-        space, matrix = image.oper[0] if is_super else image, qobj_matrix(value)
+        space, data = image.oper[0] if is_super else image, value.data
+        # Only its non-zero entries are copied, which for a large state of one level is far less.
+        is_large = isinstance(data, qutip.data.Dense) and value.shape[0] > SMALL
+        matrix = data.as_ndarray() if is_large else qobj_matrix(value)
     elif not sp.issparse(value):
         matrix = numeric_array(value)
     if matrix is None or matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:

@@ -38,7 +38,8 @@ def is_function(value: Any) -> bool:
 
 def returns_operator(function: TimeFunction) -> bool | None:
     """Tell a jump from a weight; None if that takes `args`, or a time other than 0."""
-    for arguments in ((0.0,), (0.0, {})):
+    styles: list[tuple[Any, ...]] = [(0.0,), (0.0, {})]
+    for arguments in styles:
         with suppress(Exception):
             return is_matrix(function(*arguments))
     return None

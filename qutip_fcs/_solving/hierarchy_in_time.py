@@ -90,7 +90,9 @@ def _cumulants(start: HierarchyStart, order: int) -> Any:
     for groups in currents:
         check_order(start.at_largest(groups), order, "`order`")
         check_for_cumulants(groups, order)
-    times = np.union1d(start.times, np.linspace(*start.times[[0, -1]], _FURTHER_TIMES + 1))
+    times = np.union1d(
+        start.times, np.linspace(start.times[0], start.times[-1], _FURTHER_TIMES + 1)
+    )
     hierarchy = start.in_time(start.model.equations)
     each = [hierarchy.for_cumulants(groups, order) for groups in currents]
     with collected_warnings() as caught:
@@ -212,8 +214,10 @@ def hierarchy_distribution(
         start = HierarchyStart(H, rho0, times, c_ops, current, args, options)
         requests = {_suffix(start, k): start.of_current(k) for k in range(start.count)}
         results = [
-            Distribution(times, *found.counts, found.values, found.error, stats, *found.continuous)
-            for found, stats in _probabilities(start, requests, 1)
+            Distribution(times, counts, values, error, stats, continuous)
+            for ((counts,), values, error, (continuous,)), stats in _probabilities(
+                start, requests, 1
+            )
         ]
     return by_name(start.names, results)
 

@@ -140,7 +140,7 @@ class Drives:
     def _terms(self, operator: qutip.QobjEvo, name: str) -> Iterator[tuple[Any, Polynomial]]:
         pairs, others, _ = _parts(operator)
         for qobj, coefficient in pairs:
-            factors = (
+            factors: Polynomial = (
                 {(): 1.0}
                 if coefficient is None
                 else polynomial(coefficient, partial(self._of_leaf, name=name))

@@ -162,9 +162,8 @@ class _Fitting:
         # At a kink the series is nearly right, but gains little from each halving.
         bent = np.isnan(cuts) & (worst > before[left] / 8) & (worst < _BENT * changes.sum(axis=1))
         if bent.any():
-            cuts[bent] = kinks(
-                self._function, *times[bent][:, [0, -1]].T, rounding[left][bent].max(axis=1)
-            )
+            early, late = times[bent, 0], times[bent, -1]
+            cuts[bent] = kinks(self._function, early, late, rounding[left][bent].max(axis=1))
         cuts = np.where((cuts > starts) & (cuts < ends), cuts, (starts + ends) / 2)
         return np.append(starts, cuts), np.append(cuts, ends), np.tile(worst, 2)
 
@@ -215,16 +214,19 @@ def _first_edges(function: Function, scan: Samples, start: float, end: float) ->
 
 def tidied(edges: Array, series: Array, errors: Array) -> Schedule:
     """Join equal constants, and add what the rounding of each switch's time can do."""
-    used = series.any(axis=(0, 1)).nonzero()[0]
+    used = np.flatnonzero(series.any(axis=(0, 1)))
     series = series[:, :, : used.max(initial=0) + 1]
-    constant = ~series[:, :, 1:].any(axis=(1, 2))
+    constant = np.logical_not(series[:, :, 1:].any(axis=(1, 2)))
     same = constant[1:] & constant[:-1] & (series[1:, :, 0] == series[:-1, :, 0]).all(axis=1)
     (firsts,) = np.append(True, ~same).nonzero()
     edges, series = np.append(edges[firsts], edges[-1]), series[firsts]
     errors, widths = np.maximum.reduceat(errors, firsts), np.diff(edges)
     steps = abs(series[1:] @ (-1.0) ** np.arange(series.shape[2]) - series[:-1].sum(axis=2))
-    narrower = np.arange(len(steps)) + (widths[1:] < widths[:-1])
-    np.add.at(errors, narrower, steps * (EPS / 2 * abs(edges[1:-1]) / widths[narrower])[:, None])
+    # It goes to the narrower side. But a signal that is off stays so, as that can spare unknowns.
+    reach = np.where(series.any(axis=2), widths[:, None], np.inf)
+    sides = np.arange(len(steps))[:, None] + (reach[1:] < reach[:-1])
+    areas = steps * (EPS / 2 * abs(edges[1:-1, None]))
+    np.add.at(errors, (sides, np.arange(series.shape[1])), areas / widths[sides])
     return Schedule(edges, series, errors)
 
 

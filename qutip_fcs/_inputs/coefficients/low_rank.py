@@ -99,7 +99,7 @@ class OperatorSource:
         return vectors.view(float)
 
     def _widen(self, places: Array) -> None:
-        old = (2 * places.searchsorted(self._places)[:, None] + [0, 1]).ravel()
+        old = (2 * places.searchsorted(self._places)[:, None] + np.arange(2)).ravel()
 
         def widened(vectors: Array) -> Array:
             wide = np.zeros((len(vectors), 2 * len(places)))

@@ -167,15 +167,18 @@ class Exponentials:
                 counts, digits = np.divmod(counts, 2)
                 if digits.any():
                     # Times that share their digits so far share their state.
-                    keys, columns = np.unique(2 * columns + digits.astype(int), return_inverse=True)
-                    states, logs, odd = states[..., keys // 2], logs[:, keys // 2], keys % 2 == 1
-                    moved = states[..., odd]
+                    known = states.shape[3]
+                    keys, columns = np.unique(
+                        columns + known * digits.astype(int), return_inverse=True
+                    )
+                    even, odd = keys[keys < known], keys[keys >= known] - known
+                    moved, logs = states.take(odd, 3), logs.take(keys % known, 1)
                     moved = moved + power_series.product(square.change, moved)
                     if is_series:
                         moved, log = power_series.normalised(moved, head)
-                        logs[:, odd] += log + square.log
-                    states[..., odd] = moved
-            traces, ends = _with_rests(matrix, head, states[..., columns], rests, width)
+                        logs[:, len(even) :] += log + square.log
+                    states = np.concatenate([states.take(even, 3), moved], 3)
+            traces, ends = _with_rests(matrix, head, states, columns, rests, width)
             if is_series:
                 traces = (power_series.inverse_and_log(traces[0])[1] + logs[:, columns])[None]
                 ends = power_series.normalised(ends, head)[0]
@@ -183,17 +186,17 @@ class Exponentials:
 
 
 def _with_rests(
-    matrix: Array, head: int, states: Array, rests: Array, width: int
+    matrix: Array, head: int, states: Array, columns: Array, rests: Array, width: int
 ) -> tuple[Array, Array]:
-    """Go on by each state's share of a step. Return all the traces, and the last states."""
-    traces, ends = states[:, :, :head].sum(axis=2), states[..., -width:]
+    """Go on from each of the `columns` by its share of a step. Return all the traces, and the last states."""
+    traces, ends = states[:, :, :head].sum(axis=2)[..., columns], states[..., columns[-width:]]
     row, term, largest = matrix[:, :, :head].sum(axis=2, keepdims=True), ends, abs(rests).max()
     for k in range(1, _DEGREE + 1):
         if largest**k <= 0.5**_DEGREE * _INVERSE_FACTORIALS[_DEGREE] * _LARGEST_NORM ** (
             _DEGREE - k
         ):
             break
-        traces = traces + power_series.product(row, states)[:, :, 0] * rests**k
+        traces = traces + power_series.product(row, states)[:, :, 0, columns] * rests**k
         row = power_series.product(row, matrix) / (k + 1)
         term = power_series.product(matrix, term) * (rests[-1] / k)
         ends = ends + term

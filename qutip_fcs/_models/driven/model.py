@@ -150,7 +150,7 @@ class DrivenModel:
     def parts(self, drives: Drives) -> tuple[Parts, list[Parts]]:
         """Return the system and the collapse operators, as matrices times signals."""
         system, *c_ops = (drives.entries(*named) for named in self.operators)
-        return system, c_ops
+        return system, list(c_ops)
 
     def maps(self, system: Parts, c_ops: list[Parts]) -> list[Map]:
         found = maps.given(system) if self.system.issuper else maps.commutator(system)

@@ -67,7 +67,7 @@ class Signs:
         places, table = _table([matrix for matrix, _ in terms])
         rows, columns = np.divmod(places, terms[0][0].shape[1])
         kept = np.flatnonzero(on_diagonal | (rows != columns))
-        values, errors = np.moveaxis([self._product(product) for _, product in terms], 1, 0)
+        values, errors = np.array([self._product(product) for _, product in terms]).swapaxes(0, 1)
         # Most entries stay positive even if all their terms are at their worst together.
         ranges = values.min(axis=1), values.max(axis=1)
         kept = kept[np.minimum(*(table[kept] * end for end in ranges)).sum(axis=1) < 0]

@@ -83,7 +83,11 @@ def collocated(series: Series, rtol: float, fits: Callable[[int], bool]) -> Peri
         difference = abs(found.values - check.solved(wide=wide).values)
         if (difference <= np.maximum(wanted, rounding)).all() or not tails.any():
             residual = abs(main.solver.residual(found.states[0], 0.0)).max()
-            stats = {"iterations": 0, "solves": rounds * series.order, "passes": rounds}
+            stats: dict[str, float] = {
+                "iterations": 0,
+                "solves": rounds * series.order,
+                "passes": rounds,
+            }
             stats |= {"residual": float(residual), "intervals": len(tails)}
             state = found.states[0, -1, -1, :, 0]
             return Periodic(found.values, difference + rounding, state, stats)

@@ -107,6 +107,6 @@ def shot(series: Series, inverse: PeriodInverse, rtol: float) -> Periodic:
         changes = [abs(shots.run(tolerance, k).values - best.values) for k in range(SAMPLES)]
         errors = best.errors + abs(old.values - best.values) / 3
         errors += SAMPLING_SAFETY / _EXAGGERATION * np.max(changes, axis=0)
-    stats = {"iterations": inverse.steps, "solves": shots.passes * series.order}
+    stats: dict[str, float] = {"iterations": inverse.steps, "solves": shots.passes * series.order}
     stats |= {"passes": shots.passes, "residual": shots.residual}
     return Periodic(best.values, errors, shots.states[0], stats)
