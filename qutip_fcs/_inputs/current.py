@@ -131,7 +131,9 @@ class Current:
         parts = [
             jump if isinstance(jump, Current) else Current([(jump, 1.0)]) for jump in self.jumps
         ]
-        if any(part.phase is not None for part in parts):
+        if len(parts) == 1:
+            self.phase = parts[0].phase
+        elif any(part.phase is not None for part in parts):
             raise ModelError(
                 "A homodyne current must stand alone, got one among `jumps`. For the statistics of "
                 "a sum, use `covariance` or `joint_cumulant` on the separate currents."
@@ -292,7 +294,9 @@ class Current:
         if isinstance(self.jumps[0], Process) and plain:
             return repr(self.jumps[0])
         if self.phase is not None:
-            return f"Current.homodyne(phase={self.phase:g}, efficiency={self.efficiency[0]:g})"
+            bare = f"Current.homodyne(phase={self.phase:g}, efficiency={self.efficiency[0]:g})"
+            weight = weight_text(float(self.weights[0]), functions_of(self)[0])
+            return bare if weight == "1.0" else f"Current([({bare}, {weight})])"
         count = len(self.jumps)
         weights = ", ".join(map(weight_text, self.weights.tolist(), functions_of(self)))
         return (
@@ -352,6 +356,11 @@ def channels(current: Current) -> list[Channel]:
             "`Problem` with a `period`."
         )
     if current.phase is not None:
+        if current.weights[0] != 1:
+            raise ModelError(
+                f"A homodyne current must have no weight in a steady state or a hierarchy, got "
+                f"{current.weights[0]:g}. Multiply its cumulant of order n by the weight to the n."
+            )
         operand = read(current.jumps[0], "current")
         turned = operand._replace(entries=operand.entries.scaled(np.exp(-1j * current.phase)))
         return [Channel(turned, 1.0, float(current.efficiency[0]), homodyne=True)]

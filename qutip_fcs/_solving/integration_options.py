@@ -39,7 +39,7 @@ class Integration(NamedTuple):
             number(given.get("rtol", Settings.rtol), "rtol", below=1),
             reporter(given["progress_bar"]) if asked else reporter("text", after=_LONG_RUN),
             longest,
-            number(given["atol"], "atol") if "atol" in given else None,
+            number(given["atol"], "atol") if "atol" in given else math.inf,
             partial(integrate, passed) if "method" in given else None,
         )
         named = real_list(given["pulse_times"], "pulse_times") if "pulse_times" in given else None

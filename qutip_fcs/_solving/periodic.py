@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qutip_fcs._inputs.matrices import describe
-from qutip_fcs._models.driven.period import true_period
+from qutip_fcs._models.driven.period import Repetition
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._statistics.periodic.cumulants import floquet_cumulants
 from qutip_fcs._support import memory
@@ -33,14 +33,18 @@ def periodic_cumulants(
         sampling = sampling._replace(pulse_times=sampling.pulse_times % period)
     model, names = read_in_time(given, times_of_period(given, period), sampling)
     with core_settings(auto_tidyup=False):
-        corrected = true_period(model, name)
+        corrected = (repetition := Repetition(model, name)).true_period()
     if corrected != period:
         with collected_warnings():
             model, _ = read_in_time(given, times_of_period(given, corrected), sampling)
+        repetition = Repetition(model, name)
     control, results = integration.control_of(model.dynamics), []
     for which in range(1 if names is None else len(names)):
         with memory.explained():
             found = floquet_cumulants(model.dynamics.of_current(which), order, kind, control)
+        if not which:
+            with core_settings(auto_tidyup=False):
+                repetition.check_over(found.lifetime)
         stats = {"method": "floquet", "factorizations": 0, "factorization time": 0.0}
         stats |= found.stats | model.stats | {"run time": time.perf_counter() - began}
         results.append(

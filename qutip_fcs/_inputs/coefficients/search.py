@@ -19,6 +19,9 @@ _OFFSET = 0.6180339887498949
 # The narrowest feature must be this many steps wide. A scan that finds something new is followed by
 # a finer one, unless it is the second number of steps wide.
 _STEPS_TO_SEE, _STEPS_TO_TRUST = 2, 8
+# The narrowest pulses make a train if there are so many within this factor of each other. If not,
+# narrower ones are likely, so the third number of steps is aimed for.
+_TRAIN, _ALIKE, _STEPS_IF_UNLIKE = 4, 1.05, 32
 # A function that seems constant is scanned with steps this many times shorter, so often.
 _CLOSER_LOOK, _CLOSER_LOOKS = 4, 3
 # A rise or fall below this share of a signal's range is a ripple, as of a spline.
@@ -46,11 +49,11 @@ class Sampling(NamedTuple):
     max_step: float = math.inf
 
 
-def narrowest_feature(schedule: Schedule) -> float:
-    """Return the least time between a rise of a signal and its next fall, or the other way."""
+def feature_widths(schedule: Schedule) -> Array:
+    """Return each time between a rise of a signal and its next fall, or the other way."""
     edges, terms = schedule.edges, schedule.series.shape[2]
     times = (edges[:-1, None] + np.diff(edges)[:, None] * SHARES).ravel()
-    middles, least = (times[1:] + times[:-1]) / 2, math.inf
+    middles, found = (times[1:] + times[:-1]) / 2, [np.array([math.inf])]
     for series, errors in zip(schedule.series.swapaxes(0, 1), schedule.errors.T, strict=True):
         values = (series @ AT_NODES[:terms]).ravel()
         changes = np.diff(values)
@@ -63,11 +66,9 @@ def narrowest_feature(schedule: Schedule) -> float:
         centres = np.add.reduceat(changes * (places - edges[0]), firsts) / heights
         kept = abs(heights) > max(_LOWEST_PEAK * np.ptp(values), _NEW * np.median(errors))
         turns = np.diff(heights[kept] > 0)
-        widths = np.diff(centres[kept])[turns]
-        least = min(
-            least, widths[widths > _NEW * resolution(edges, np.ptp(edges)).max()].min(initial=least)
-        )
-    return float(least)
+        found.append(np.diff(centres[kept])[turns])
+    widths = np.concatenate(found)
+    return np.asarray(widths[widths > _NEW * resolution(edges, np.ptp(edges)).max()])
 
 
 class Search:
@@ -111,7 +112,9 @@ class Search:
                 break
             except Grown:
                 samples = None
-        self.narrowest = narrowest_feature(self.schedule)
+        widths = feature_widths(self.schedule)
+        self.narrowest = float(widths.min())
+        self._is_train = np.count_nonzero(widths <= _ALIKE * self.narrowest) >= _TRAIN
 
     @property
     def _is_flat(self) -> bool:
@@ -161,6 +164,8 @@ class Search:
                 step = min(width / (_STEPS_TO_SEE + 0.5), self._step / 2)
             elif self._found_more and self.narrowest < _STEPS_TO_TRUST * self._step:
                 step = self._step / 2
+            elif not self._is_train and self.narrowest < _STEPS_IF_UNLIKE * self._step:
+                step = min(self.narrowest / (_STEPS_IF_UNLIKE + 1), self._step / 2)
             else:
                 break
             is_long = step * _VOUCHED_SCAN * self.source.first_scan < self._span

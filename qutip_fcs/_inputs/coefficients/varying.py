@@ -44,6 +44,8 @@ def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> 
         raise ModelError(
             f"`{name}` must be an operator in a form that `mesolve` takes, with its `args`, got "
             f"{describe(value)}: {type(error).__name__}: {error}"
+            + ". Wrap its result in `float` or `complex`."
+            * ("must return a number" in str(error))
         ) from error
     # No public attribute shows feedback.
     if operator._feedback_functions or operator._solver_only_feedback:

@@ -101,7 +101,7 @@ class Control(NamedTuple):
     rtol: float
     progress: Progress = _silent
     max_step: float = float("inf")
-    #: If given, it replaces the absolute tolerance of the steps.
-    atol: float | None = None
+    #: It can only tighten the absolute tolerance of the steps, on which the error estimates rest.
+    atol: float = float("inf")
     #: If given, it takes all the steps. A matrix-free `Dynamics` needs one.
     integrator: Integrator | None = None

@@ -188,7 +188,7 @@ class Exponentials:
 def _with_rests(
     matrix: Array, head: int, states: Array, columns: Array, rests: Array, width: int
 ) -> tuple[Array, Array]:
-    """Go on from each of the `columns` by its share of a step. Return all the traces, and the last states."""
+    """Go on from each of `columns` by its share of a step. Return all traces, and the ends."""
     traces, ends = states[:, :, :head].sum(axis=2)[..., columns], states[..., columns[-width:]]
     row, term, largest = matrix[:, :, :head].sum(axis=2, keepdims=True), ends, abs(rests).max()
     for k in range(1, _DEGREE + 1):

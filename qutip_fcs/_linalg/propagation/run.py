@@ -65,7 +65,7 @@ class Run:
 
     @property
     def atol(self) -> float:
-        return self.accuracy.atol if self.control.atol is None else self.control.atol
+        return min(self.accuracy.atol, self.control.atol)
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -1,6 +1,7 @@
 """The currents of a driven model: checked against it at several times, and grouped by detector."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -9,7 +10,6 @@ import qutip
 
 from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.current import Current, channels, functions_of
-from qutip_fcs._inputs.matrices import read
 from qutip_fcs._inputs.process import Process
 from qutip_fcs._linalg.propagation.dynamics import Weight
 from qutip_fcs._models.kind_in_time import timed_weight
@@ -28,8 +28,8 @@ _AMPLITUDE = (
     " The list `[c, f]` is the jump f(t) c. To weigh the jumps of c by f(t), pass the tuple "
     "`(c, f)`."
 )
-# Two rates are the same within this share.
-_SAME_RATE = 1e-9
+# Two shares of a dissipation are the same within this, which allows for a Redfield tensor.
+_SAME_SHARE = 1e-3
 
 
 class Detection(NamedTuple):
@@ -66,7 +66,8 @@ class Currents:
         found = list(map(copy, self._currents))
         for k, one in enumerate(found):
             one.jumps = tuple(now[id(self.jumps[k, j])] for j in range(len(one.jumps)))
-            one.weights, one.functions = np.arange(1.0, len(one.jumps) + 1) * (one.weights != 0), ()
+            is_seen = (one.weights != 0) | (one.phase is not None)
+            one.weights, one.functions = np.arange(1.0, len(one.jumps) + 1) * is_seen, ()
         return found
 
     def _link(self, tags: list[tuple[float, ...]]) -> None:
@@ -110,18 +111,20 @@ class Currents:
         own = {signal for one in generator if not one.coherent for signal in one.signals}
         for jump in () if self._model.is_lindblad else self.varying.values():
             signals = {s for _, product in drives.entries(jump, "current") for s in product}
-            rates = np.array(
-                [np.linalg.norm(read(jump(t), "current").entries.values) for t in times]
-            )
-            if (
-                signals - own
-                and (abs(rates[rates > 0] - rates.max()) > _SAME_RATE * rates.max()).any()
-            ):
+            if signals - own and self._share_varies(jump, times):
                 warn(
                     "The rate of a jump in `current` changes in time in a way that the dissipation "
                     f"of the model does not, so a changing fraction of it is counted.{_AMPLITUDE}",
                     ModelWarning,
                 )
+
+    def _share_varies(self, jump: qutip.QobjEvo, times: Sequence[float]) -> bool:
+        shares = []
+        for t in times:
+            with suppress(ModelError), collected_warnings():
+                shares.append(self._model.frozen(t).largest_share(channels(Current([jump(t)]))))
+        seen = [share for share in shares if share]
+        return bool(seen) and min(seen) < (1 - _SAME_SHARE) * max(seen)
 
     def _maps(self, place: Place, drives: Drives) -> list[Map]:
         (k, j), jump, (model, frozen) = place, self.jumps[place], self._first

@@ -84,10 +84,10 @@ class HierarchyInTime:
         parts: _Parts = [(self._tilt.matrices(group)[0], ())]
         if not group.homodyne:
             return [_Draft(parts, weights, group.efficiency)]
-        one = Entries.of(sp.eye_array(self._hierarchy.size, format="csr"))
+        half = Entries.of(sp.eye_array(self._hierarchy.size, format="csr") / 2)
         return [
             _Draft(parts, weights, group.efficiency**0.5, 1),
-            _Draft([(one, ())], weights, 0.5, 2),
+            _Draft([(half, ())], weights, 1.0, 2),
         ]
 
     def _of_energy(

@@ -32,15 +32,14 @@ class ByMap:
     scale, tightest = 1.0, TIGHTEST
 
     def __init__(self, dynamics: Dynamics, control: Control) -> None:
-        self.dynamics, self._control = dynamics, control._replace(atol=None)
-        self._span, self._atol = dynamics.schedule.span, control.atol or np.inf
+        self.dynamics, self._control = dynamics, control
+        self._span = dynamics.schedule.span
 
     def of_vector(self, x: Array, accuracy: Accuracy) -> Array:
         (end,) = evolved(self.dynamics, x[None], *self._span, accuracy, self._control)
         return np.asarray(end - x)
 
     def of_states(self, series: Series, states: Array, accuracy: Accuracy) -> Path:
-        accuracy = accuracy._replace(atol=min(accuracy.atol, self._atol))
         values, ends = cumulant_path(series, states, np.array(self._span), accuracy, self._control)
         return Path(values[-1], ends - states)
 

@@ -90,7 +90,7 @@ def collocated(series: Series, rtol: float, fits: Callable[[int], bool]) -> Peri
             }
             stats |= {"residual": float(residual), "intervals": len(tails)}
             state = found.states[0, -1, -1, :, 0]
-            return Periodic(found.values, difference + rounding, state, stats)
+            return Periodic(found.values, difference + rounding, state, stats, periods)
         allowed = tails.max() / _TIGHTENING
         mesh = mesh.split(1 + (tails > allowed))
     return None

@@ -13,6 +13,8 @@ class Periodic(NamedTuple):
     #: At the start of a period.
     state: Array
     stats: dict[str, Any]
+    #: About how many periods the slowest mode lasts.
+    lifetime: float
 
 
 def several_periodic_states() -> SteadyStateError:

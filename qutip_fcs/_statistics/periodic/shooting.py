@@ -109,4 +109,4 @@ def shot(series: Series, inverse: PeriodInverse, rtol: float) -> Periodic:
         errors += SAMPLING_SAFETY / _EXAGGERATION * np.max(changes, axis=0)
     stats: dict[str, float] = {"iterations": inverse.steps, "solves": shots.passes * series.order}
     stats |= {"passes": shots.passes, "residual": shots.residual}
-    return Periodic(best.values, errors, shots.states[0], stats)
+    return Periodic(best.values, errors, shots.states[0], stats, inverse.periods)

@@ -63,7 +63,9 @@ def _terms(jumps: list[qutip.QobjEvo], current: Current, period: float) -> list[
     if current.phase is not None:
         c = jumps[0] * np.exp(-1j * current.phase)
         signal = _samples(qutip.spre(c) + qutip.spost(c.dag()), period)
-        return [Counted(signal, 1.0, float(current.efficiency[0]), homodyne=True)]
+        return [
+            Counted(signal, float(current.weights[0]), float(current.efficiency[0]), homodyne=True)
+        ]
     groups: dict[tuple[float, float], list[qutip.QobjEvo]] = {}
     for jump, *key in zip(jumps, current.weights, current.efficiency, strict=True):
         if all(key):
@@ -86,7 +88,8 @@ def identity_of(model: DrivenModel, currents: Current | dict[Any, Current]) -> I
     def counted(current: Current) -> list[Counted]:
         given = [jump for jump in current.jumps if not isinstance(jump, Process)]
         jumps = [model.read(jump, "current") for jump in given]
-        if isinstance(model, DrivenDicke) and all(jump.isconstant for jump in jumps):
+        is_plain = current.phase is None or current.weights[0] == 1
+        if isinstance(model, DrivenDicke) and is_plain and all(jump.isconstant for jump in jumps):
             plain = Current(list(current.jumps), current.weights, current.efficiency)
             plain.phase = current.phase
             with collected_warnings():

@@ -54,13 +54,13 @@ def _numbers(size: int) -> Array:
     return np.asarray((np.arange(size) + (size - 1) // 2) % size - (size - 1) // 2)
 
 
-def _scouts(windows: Sequence[Window], span: float) -> Array:
+def _scouts(windows: Sequence[Window]) -> Array:
     """Return a coarse grid of the fields beyond the last, in any continuous count."""
     axes = []
     for window in windows:
         numbers = _numbers(window.size)
-        if diffusion := window.lattice.diffusion:
-            spacing = _SCOUT_SPACING / math.sqrt(diffusion * span) / window.angles(np.ones(1))[0]
+        if variance := window.lattice.white_noise:
+            spacing = _SCOUT_SPACING / math.sqrt(variance) / window.angles(np.ones(1))[0]
             stride = max(int(spacing), 1)
             reach = window.size // 2 // stride + _SCOUTS
             numbers = stride * np.arange(-reach, reach + 1)
@@ -71,7 +71,7 @@ def _scouts(windows: Sequence[Window], span: float) -> Array:
 
 def _is_past(angles: Array, windows: Sequence[Window], share: float) -> Array:
     """Tell [field, current] whether a continuous count's field is past a share of its last."""
-    limits = [share * np.pi / w.step if w.lattice.diffusion else np.inf for w in windows]
+    limits = [share * np.pi / w.step if w.lattice.white_noise else np.inf for w in windows]
     return np.asarray(abs(angles) > limits)
 
 
@@ -129,8 +129,8 @@ def inverted(
             ]
         )
         probes = grid[:0] if leading or last.is_complete else last.angles(_PROBES)[:, None]
-        continuous = any(window.lattice.diffusion for window in windows)
-        scouts = _scouts(windows, times[-1] - times[0]) if continuous else grid[:0]
+        continuous = any(window.lattice.white_noise for window in windows)
+        scouts = _scouts(windows) if continuous else grid[:0]
         angles = np.concatenate([grid, scouts, probes])
         values = function(angles)
         if not np.isfinite(values).all():

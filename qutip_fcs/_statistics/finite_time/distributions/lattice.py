@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from qutip_fcs._linalg.propagation.dynamics import Detector, Dynamics, Product, Weight
 from qutip_fcs._linalg.propagation.schedule import Schedule
@@ -34,8 +35,8 @@ class Lattice(NamedTuple):
     #: The most that one jump takes from it, and adds to it.
     fall: int = 0
     rise: int = 0
-    #: For a homodyne current, which is continuous: the variance of its white noise in unit time.
-    diffusion: float = 0.0
+    #: For a homodyne current, which is continuous: the variance of its white noise in the end.
+    white_noise: float = 0.0
     #: It is never outside these.
     lowest: float = -math.inf
     highest: float = math.inf
@@ -100,6 +101,24 @@ def _with_signal(schedule: Schedule, levels: Array) -> Schedule:
     )
 
 
+def white_noise(dynamics: Dynamics, which: int, times: Array) -> Array:
+    """Return the variance that white noise has added to a current by each time."""
+    total, schedule = np.zeros(len(times)), dynamics.schedule
+    for detector in (d for d in dynamics.detectors if d.power == 2):
+        scale, signals = detector.weights[which]
+        if not signals:
+            total += detector.strength * scale**2 * (times - times[0])
+            continue
+        edges = np.union1d(schedule.edges, times)
+        nodes, shares = legendre.leggauss(len(signals) * schedule.series.shape[2])
+        values = schedule(edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2)
+        gains = values[..., list(signals)].prod(axis=-1) ** 2 @ shares * np.diff(edges) / 2
+        total += (
+            detector.strength * scale**2 * np.append(0, gains.cumsum())[edges.searchsorted(times)]
+        )
+    return total
+
+
 def on_lattices(dynamics: Dynamics, currents: int) -> tuple[Dynamics, list[Lattice]]:
     """Return the dynamics with each current in its own step, so that jumps add exact integers."""
     schedule, detectors = dynamics.schedule, [d for d in dynamics.detectors if d.strength]
@@ -107,8 +126,8 @@ def on_lattices(dynamics: Dynamics, currents: int) -> tuple[Dynamics, list[Latti
     for which in range(currents):
         weights = [detector.weights[which] for detector in detectors]
         pairs = list(zip(detectors, weights, strict=True))
-        if diffusion := sum(d.strength * w.scale**2 for d, w in pairs if d.power == 2):
-            lattices.append(Lattice(1.0, diffusion=diffusion))
+        if variance := white_noise(dynamics, which, np.array(schedule.span))[-1]:
+            lattices.append(Lattice(1.0, white_noise=float(variance)))
             columns.append(weights)
             continue
         levels = [_levels(dynamics.schedule, *pair) for pair in pairs]

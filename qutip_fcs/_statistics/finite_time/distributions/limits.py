@@ -17,7 +17,7 @@ def limited(lattice: Lattice, dynamics: Dynamics, state: Array) -> Lattice:
 
     The tilted trace is a sum over paths through the entries. So no count exceeds the longest one.
     """
-    if lattice.diffusion or dynamics.matrix_free or not dynamics.detectors:
+    if lattice.white_noise or dynamics.matrix_free or not dynamics.detectors:
         return lattice
     from scipy.sparse.csgraph import connected_components
 

@@ -13,10 +13,10 @@ from qutip_fcs._statistics.positivity import NOT_POSITIVE, warn_if_negative
 from qutip_fcs._statistics.tolerance import attainable
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.errors import AccuracyWarning, ConvergenceError, warn
+from qutip_fcs._support.errors import AccuracyWarning, ConvergenceError, ModelError, warn
 
 from .inversion import LAST_FIELDS, Inverted, inverted
-from .lattice import Lattice, on_lattices
+from .lattice import Lattice, on_lattices, white_noise
 from .limits import limited
 from .window import Window, guessed
 
@@ -25,8 +25,9 @@ from .window import Window, guessed
 _ROUGH, _CLEARLY_NEGATIVE = Accuracy(1e-5, 1e-7), 1e-2
 # A window aims to leave out this share of `rtol` on each side, and no more than the second number.
 _TAIL_SHARE, _LARGEST_TAIL = 1 / 30, 1e-4
-# A homodyne count narrows towards the start. Times within this factor of each other share a grid.
-_SHARED_SPAN = 4
+# A homodyne count narrows towards the start. Times whose white noise is within this factor share a
+# grid. Below the second share of that in the end, the count is still zero.
+_SHARED_VARIANCE, _NOT_BEGUN = 4, 1e-20
 # Its fields reach this many times further than white noise needs, for squeezing and photons.
 _SPARE_FIELDS = 1.15
 # It is returned with at least this many points in a deviation of the last time's white noise.
@@ -52,7 +53,7 @@ class Probabilities(NamedTuple):
 def _rough_cumulants(dynamics: Dynamics, state: Array, times: Array, control: Control) -> Array:
     if not dynamics.detectors:
         return np.zeros((len(times), 2))
-    series, states = Series(dynamics, 4), np.zeros((4, len(state)))
+    series, states = Series(dynamics, 4, duration=float(np.ptp(times))), np.zeros((4, len(state)))
     states[0] = state
     found = cumulant_path(series, states, times, _ROUGH, control).values
     control.progress("Cumulants", 1.0)
@@ -75,26 +76,38 @@ def _one_bar(report: Progress) -> Progress:
     return progress
 
 
-def _groups(times: Array, lattices: Sequence[Lattice]) -> list[Array]:
-    """Return the rows of the times after the first that share their fields, the earliest first."""
-    elapsed = times - times[0]
-    later = np.flatnonzero(elapsed > 0)
-    if not any(lattice.diffusion for lattice in lattices):
+def _groups(times: Array, variances: Array) -> list[Array]:
+    """Return the rows of the times that share their fields, the earliest first.
+
+    `variances` are those of the white noise, by current and time. Before the first group, nothing
+    has been counted.
+    """
+    is_continuous, later = variances[:, -1] > 0, np.flatnonzero(times > times[0])
+    if not is_continuous.any():
         return [later]
-    levels = np.floor(np.log(elapsed[-1] / elapsed[later]) / math.log(_SHARED_SPAN))
+    shares = variances[is_continuous] / variances[is_continuous, -1:]
+    begun = shares > _NOT_BEGUN
+    if is_continuous.all():
+        later = np.flatnonzero(begun.any(axis=0))
+    if not begun[:, later].all():
+        raise ModelError(
+            f"`tlist` must leave out t = {times[later[0]]:g}: the weight of a homodyne current is "
+            "still zero then, so it has no density, while another current has begun."
+        )
+    levels = np.floor(-np.log(shares[:, later]) / math.log(_SHARED_VARIANCE)).sum(axis=0)
     return [later[levels == level] for level in np.unique(levels)[::-1]]
 
 
-def _steps(lattice: Lattice, starts: Array, span: float, tail: float) -> tuple[float, Array]:
-    """Return the step of the result, and those of groups that begin `starts` after the first time.
+def _steps(lattice: Lattice, variances: Array, tail: float) -> tuple[float, Array]:
+    """Return the step of the result, and those of groups that begin with this white noise.
 
     Each of the latter is a multiple of the former.
     """
-    if not lattice.diffusion:
-        return 1.0, np.ones(len(starts))
-    decayed = np.sqrt(-2 * math.log(tail) / (lattice.diffusion * starts))
+    if not lattice.white_noise:
+        return 1.0, np.ones(len(variances))
+    decayed = np.sqrt(-2 * math.log(tail) / variances)
     needed = np.pi * (1 - LAST_FIELDS) / (_SPARE_FIELDS * decayed)
-    wanted = min(needed[0], math.sqrt(lattice.diffusion * span) / _POINTS_PER_DEVIATION)
+    wanted = min(needed[0], math.sqrt(lattice.white_noise) / _POINTS_PER_DEVIATION)
     # With a power of two, the counts are exact.
     step = 2.0 ** math.floor(math.log2(wanted))
     return step, step * np.floor(needed / step)
@@ -152,11 +165,11 @@ def _laid_out(
         f"a table of {' by '.join(f'{size:,}' for size in shape)} probabilities",
         "Ask for fewer times"
         + ", and none so near the first, which needs a fine grid"
-        * any(lattice.diffusion for lattice in lattices)
+        * any(lattice.white_noise for lattice in lattices)
         + ", or use `transient_cumulants`.",
     )
     table = np.zeros(shape)
-    table[(slice(groups[0][0]), *(-low for low, _ in ends))] = 1
+    np.moveaxis(table[: groups[0][0]], 0, -1)[tuple(-low for low, _ in ends)] = 1
     for rows, part in zip(groups, parts, strict=True):
         firsts, values = _interpolated(part, steps.tolist())
         places = np.ix_(*(np.arange(n, dtype=np.int64) for n in values.shape))
@@ -166,7 +179,7 @@ def _laid_out(
         )
         table[(rows[places[0]], *shifted)] = values
     counts = tuple(
-        (step if lattice.diffusion else lattice.step) * np.arange(low, high + 1, dtype=np.int64)
+        (step if lattice.white_noise else lattice.step) * np.arange(low, high + 1, dtype=np.int64)
         for lattice, step, (low, high) in zip(lattices, steps, ends, strict=True)
     )
     return counts, table
@@ -192,17 +205,21 @@ def signed_probabilities(
     else:
         known = [cumulants / float(lattices[0].step) ** np.arange(1, cumulants.shape[1] + 1)]
     report, control = control.progress, control._replace(progress=_one_bar(control.progress))
-    tail, groups = min(_TAIL_SHARE * control.rtol, _LARGEST_TAIL), _groups(times, lattices)
-    starts = times[[rows[0] for rows in groups]] - times[0]
-    grids = [_steps(lattice, starts, times[-1] - times[0], tail) for lattice in lattices]
+    variances = np.array([white_noise(dynamics, k, times) for k in range(currents)])
+    tail, groups = min(_TAIL_SHARE * control.rtol, _LARGEST_TAIL), _groups(times, variances)
+    starts = variances[:, [rows[0] for rows in groups]]
+    grids = [_steps(lattice, own, tail) for lattice, own in zip(lattices, starts, strict=True)]
     steps, parts = np.array([step for step, _ in grids]), []
     for group, rows in enumerate(groups):
         stops, planned = times[np.append(0, rows)], [own[group] for _, own in grids]
+        so_far = [
+            x._replace(white_noise=v) for x, v in zip(lattices, variances[:, rows[-1]], strict=True)
+        ]
         marginals = [
             inverted(one, state, stops, [guessed(lattice, step, moments[rows], tail)], control)
             if one.detectors
             else _nothing(lattice, len(rows))
-            for one, lattice, step, moments in zip(alone, lattices, planned, known, strict=True)
+            for one, lattice, step, moments in zip(alone, so_far, planned, known, strict=True)
         ]
         part = (
             marginals[0]
@@ -217,7 +234,7 @@ def signed_probabilities(
     report("Distribution", 1.0)
     counts, table = _laid_out(parts, groups, lattices, steps)
     error = max(part.noise + part.missed for part in parts)
-    return Probabilities(counts, table, error, tuple(bool(x.diffusion) for x in lattices))
+    return Probabilities(counts, table, error, tuple(bool(x.white_noise) for x in lattices))
 
 
 def _nothing(lattice: Lattice, times: int) -> Inverted:
