@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qutip_fcs._inputs.coefficients.composition import defined_between
-from qutip_fcs._inputs.coefficients.drives import Drives, Sampling
+from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.coefficients.switches import resolution
 from qutip_fcs._inputs.current import Current, as_currents
 from qutip_fcs._inputs.options import check_args, real_list
@@ -113,7 +113,7 @@ def driven_model(given: Given, times: Array) -> DrivenModel:
 def read_in_time(
     given: Given,
     times: Array,
-    sampling: Sampling,
+    drives: Drives,
     *,
     together: bool = False,
     counts_only: bool = False,
@@ -125,11 +125,10 @@ def read_in_time(
         if is_other_kind(system, c_ops, args, times):
             currents, names = listed(current)
             return read_other_kind(
-                system, rho0, currents, args, times, sampling, together=together
+                system, rho0, currents, args, times, drives, together=together
             ), names
         model = driven_model(given, times)
         currents, names = listed(current, model.as_given)
-        drives = Drives(times, sampling)
         return built(
             model, rho0, currents, drives, together=together, counts_only=counts_only
         ), names
@@ -169,7 +168,7 @@ def evolving(
     if is_periodic(H) and given.array_length():
         raise ModelError(_ONE_PERIOD)
     model, names = read_in_time(
-        given, times, integration.sampling, together=together, counts_only=True
+        given, times, Drives(times, integration.sampling), together=together, counts_only=True
     )
     if is_periodic(H):
         first, last = defined_between([*model.operators, *(j for js in model.jumps for j in js)])

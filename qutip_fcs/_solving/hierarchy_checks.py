@@ -90,16 +90,18 @@ class HierarchyChecks:
         ]
 
     def review(
-        self, outcomes: Sequence[Outcome], solve: Solve, frequency: float = 0.0
+        self, outcomes: Sequence[Outcome], solve: Solve, frequency: float = 0.0, span: float = 0.0
     ) -> list[tuple[Array, dict[str, Any]]]:
         """Return the whole error of each outcome, and its parts for `stats`; warn if they matter.
 
         `solve` gives the outcomes of another hierarchy, end to end. `frequency` is the highest
-        that they probe.
+        that they probe, and `span` the time for which they are evolved.
         """
         values = np.concatenate([outcome.values for outcome in outcomes])
         errors = np.concatenate([outcome.solve_errors for outcome in outcomes])
-        neighbours = Neighbours(self._equations, self.baths, solve, (values, errors), frequency)
+        neighbours = Neighbours(
+            self._equations, self.baths, solve, (values, errors), frequency, span
+        )
         reviews, start = [], 0
         with collected_warnings() as caught:
             self._warn_of_model({bath for one in outcomes for bath in one.scales.energy_baths})

@@ -126,7 +126,9 @@ def _cumulants(start: HierarchyStart, order: int) -> Any:
         return np.asarray(np.maximum.accumulate(table)[rows])
 
     rows, results = times.searchsorted(start.times), []
-    reviews = checks.review(list(map(outcome, range(start.count))), solve, start.frequency)
+    reviews = checks.review(
+        list(map(outcome, range(start.count))), solve, start.frequency, start.span
+    )
     for started, own, (flat, stats) in zip(each, found, reviews, strict=True):
         values, errors = own.values[rows], so_far(flat)
         warn_if_negative("The variance of the count", values[:, 1:2], errors[:, 1:2])
@@ -185,7 +187,7 @@ def _probabilities(
         return values, np.zeros_like(values)
 
     reviews, results = (
-        checks.review(list(map(outcome, found, requests)), solve, start.frequency),
+        checks.review(list(map(outcome, found, requests)), solve, start.frequency, start.span),
         [],
     )
     for started, own, (errors, stats) in zip(each, found, reviews, strict=True):

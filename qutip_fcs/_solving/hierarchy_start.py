@@ -50,7 +50,7 @@ class HierarchyStart:
         *,
         together: bool = False,
     ) -> None:
-        self._began, self.times = time.perf_counter(), times
+        self._began, self.times, self.span = time.perf_counter(), times, float(np.ptp(times))
         self.control, sampling, _ = Integration.of(options)
         system, c_ops, current, rho0, args = Given.of(H, c_ops, current, rho0, args)
         refuse_c_ops(system, c_ops)
@@ -112,7 +112,7 @@ class HierarchyStart:
     @property
     def frequency(self) -> float:
         """How far from its own energies the drive, or a short span, takes the system."""
-        return max(self._system.frequency, 1 / float(self.times[-1] - self.times[0]))
+        return max(self._system.frequency, 1 / self.span)
 
     def checks(self, started: Started) -> HierarchyChecks:
         """Return the checks of the baths, as the system sees them over the whole span."""

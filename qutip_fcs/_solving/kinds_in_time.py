@@ -7,7 +7,7 @@ import qutip
 import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions, SuperSpace
 
-from qutip_fcs._inputs.coefficients.drives import Drives, Sampling
+from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.current import Channel, Current
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._inputs.solvers import is_hierarchy, refuse_c_ops
@@ -115,12 +115,11 @@ def read_other_kind(
     currents: Sequence[Current],
     args: Any,
     times: Array,
-    sampling: Sampling,
+    drives: Drives,
     *,
     together: bool = False,
 ) -> KindInTime:
     """Return the dynamics of such a system, on the unknowns that `rho0` reaches if it is given."""
-    drives = Drives(times, sampling)
     if isinstance(system, VectorModel):
         return _of_generator(system, rho0, currents, args, drives, together)
     rates = system.rates.sparse() if isinstance(system, RateModel) else system

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._models.driven.period import Repetition
+from qutip_fcs._models.kind_in_time import KindInTime
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._statistics.periodic.cumulants import floquet_cumulants
 from qutip_fcs._support import memory
@@ -14,7 +16,7 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, collected_warnings
 from qutip_fcs._support.qutip_settings import core_settings
 
-from .driven import Given, by_name, read_in_time
+from .driven import Given, Names, by_name, read_in_time
 from .integration_options import Integration
 
 
@@ -31,13 +33,17 @@ def periodic_cumulants(
     sampling = integration.sampling
     if sampling.pulse_times is not None:
         sampling = sampling._replace(pulse_times=sampling.pulse_times % period)
-    model, names = read_in_time(given, times_of_period(given, period), sampling)
+
+    def read(period: float) -> tuple[KindInTime, Names, Repetition]:
+        drives = Drives(times := times_of_period(given, period), sampling)
+        model, names = read_in_time(given, times, drives)
+        return model, names, Repetition(model, drives.least_periodic(), name)
+
     with core_settings(auto_tidyup=False):
-        corrected = (repetition := Repetition(model, name)).true_period()
-    if corrected != period:
-        with collected_warnings():
-            model, _ = read_in_time(given, times_of_period(given, corrected), sampling)
-        repetition = Repetition(model, name)
+        model, names, repetition = read(period)
+        if (corrected := repetition.true_period()) != period:
+            with collected_warnings():
+                model, names, repetition = read(corrected)
     control, results = integration.control_of(model.dynamics), []
     for which in range(1 if names is None else len(names)):
         with memory.explained():

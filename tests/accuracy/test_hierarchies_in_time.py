@@ -8,6 +8,7 @@ import pytest
 import qutip
 from hierarchy_references import Lorentzian
 from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
+from scipy.integrate import simpson
 from sudden_baths import FreeLevels, independent_boson
 
 import qutip_fcs as fcs
@@ -111,3 +112,22 @@ def test_late_slopes_are_the_stationary_cumulants():
         found = fcs.transient_cumulants(solver, state, [0, 40, 41], current=Current.particles("L"))
         steady = fcs.cumulants(solver, current=Current.particles("L"))
     assert found.values[2] - found.values[1] == pytest.approx(steady.values, abs=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("width", [0.1, 1e-3])
+def test_a_pulsed_dot_with_phonons(width):
+    """Every photon empties the dot, so their mean is the integral of its population."""
+    bath = qutip.UnderDampedEnvironment(1.0, 0.3, 1.0, 2.0).approximate("matsubara", 2)
+    drive, options = np.pi / 2 / width * qutip.sigmax(), {"rtol": 1e-10, "atol": 1e-12}
+    options |= {"store_ados": True, "progress_bar": False}
+
+    def dot(H):
+        return HEOMSolver(qutip.liouvillian(H, [d]), (bath, d.dag() * d), 4, options=options)
+
+    times = np.linspace(0, width, 201)
+    run = dot(drive).run(qutip.fock_dm(2, 0), times, e_ops=d.dag() * d)
+    true = np.real(simpson(run.expect[0], x=times) + run.expect[0][-1] * (1 - np.exp(width - 8)))
+    pulsed = dot(qutip.QobjEvo([drive, lambda t: float(t < width)]))
+    found = fcs.transient_cumulants(pulsed, qutip.basis(2), [0, 8], current=d, order=1)
+    assert abs(found.values[-1, 0] - true) <= found.error[-1, 0] + 1e-9

@@ -138,7 +138,9 @@ def _oracle_unknowns(case):
     model = case.build()
     largest = max(part.dimension for part in model.parts or [model])
     is_diagonal = case.classical or case.name.endswith("_lindblad")
-    return 1 if model.amplitude else largest ** (1 if is_diagonal else 2), bool(model.backward)
+    # A coherent state's oracle has one unknown, but the test must still be quick.
+    cheap = model.dimension * 3 if model.amplitude else model.dimension * bool(model.parts) * 3
+    return max(largest ** (1 if is_diagonal or model.amplitude else 2), cheap), bool(model.backward)
 
 
 def constant_rows(seed=0):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -184,6 +185,15 @@ class Drives:
             coefficient = qutip.coefficient(function, args=dict(args or {}))
             return self.weight(lambda t: coefficient(t).real, None, name)
         return next(((z.real, product) for product, z in terms.items()), (0.0, ()))
+
+    def least_periodic(self) -> list[tuple[float, int]]:
+        """Return times, and numbers of spans after which some function is far from repeating."""
+        found: list[tuple[float, int]] = []
+        for search in self._searches.values():
+            # A function need not be defined for ever.
+            with suppress(ValueError, IndexError, TypeError, ArithmeticError):
+                found += search.least_periodic()
+        return found
 
     def schedule(self) -> Schedule:
         """Return all the signals so far. Later calls only add to them."""

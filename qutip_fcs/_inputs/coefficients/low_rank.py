@@ -83,7 +83,8 @@ class OperatorSource:
 
     def _vectors(self, times: list[float]) -> Array:
         with np.errstate(all="ignore"):
-            samples, again = list(map(self.at, times)), self.at(times[-1])
+            # QuTiP remembers the last value, so the first is asked for again.
+            samples, again = list(map(self.at, times)), self.at(times[0])
         places = np.concatenate(
             [entries.rows * self._size + entries.columns for entries in samples]
         )
@@ -91,7 +92,7 @@ class OperatorSource:
         rows = np.arange(len(times)).repeat([len(entries.values) for entries in samples])
         if not (finite := np.isfinite(values)).all():
             raise not_finite(self.name, times[rows[finite.argmin()]])
-        if abs(again.matrix() - samples[-1].matrix()).max() > _SAME * again.largest():
+        if abs(again.matrix() - samples[0].matrix()).max() > _SAME * again.largest():
             raise not_repeatable(self.name)
         self._widen(np.union1d(self._places, places))
         vectors = np.zeros((len(times), len(self._places)), complex)

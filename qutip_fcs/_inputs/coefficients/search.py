@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _NEW = 16
 _AROUND = 2.0 ** -np.arange(4, 53)
 # Once the user has named the pulses, no scan is more than this many times as long as the first.
 _VOUCHED_SCAN = 4
+# A periodic function is compared with so many later spans, also amid about so many of its pieces.
+_SPANS, _MIDDLES = 15, 64
 # A scan is taken in parts of so many samples.
 _PART = 16_384
 _WIDEST_GAP = float(np.diff(SHARES).max())
@@ -183,6 +186,28 @@ class Search:
                 f"{self._step:.2g} may be lost. {_REMEDY}",
                 AccuracyWarning,
             )
+
+    def least_periodic(self) -> list[tuple[float, int]]:
+        """Return where it differs most from itself one span later, and several spans later.
+
+        Each is a time and a number of spans. Later spans are searched less finely.
+        """
+        count, edges = self.source.first_scan // 2, self.schedule.edges
+        middles = (edges[1:] + edges[:-1])[:: len(edges) // _MIDDLES + 1] / 2
+        even = self._start + np.arange(_OFFSET, count) * (self._span / count)
+        times = np.concatenate([even, middles.repeat(_SPANS)])
+        spans = np.append(np.arange(count) % _SPANS, np.tile(np.arange(_SPANS), len(middles))) + 2
+        while True:
+            with suppress(Grown):
+                now = self.source(times)
+                gaps = [
+                    abs(self.source(times + k * self._span) - now).max(axis=1) for k in (1, spans)
+                ]
+                break
+        first, later = (int(gap.argmax()) for gap in gaps)
+        found = (float(times[first]), 1), (float(times[later]), int(spans[later]))
+        least = _LOWEST_PEAK * np.ptp(now)
+        return [place for place, gap in zip(found, gaps, strict=True) if gap.max() > least]
 
 
 def look_together(searches: Sequence[Search]) -> None:

@@ -10,6 +10,7 @@ import qutip
 
 from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.current import Current, channels, functions_of
+from qutip_fcs._inputs.matrices import read
 from qutip_fcs._inputs.process import Process
 from qutip_fcs._linalg.propagation.dynamics import Weight
 from qutip_fcs._models.kind_in_time import timed_weight
@@ -39,6 +40,17 @@ class Detection(NamedTuple):
     homodyne: bool
 
 
+def _warn_if_a_field(operator: Any) -> None:
+    if isinstance(operator, qutip.Qobj) and operator.isoper and operator.shape[0] > 1:
+        rows, columns, values, size = read(operator, "current").entries
+        if len(values) == size and (rows == columns).all() and (values == values[0]).all():
+            warn(
+                "`current` lists a multiple of the identity beside other jumps, so it is counted "
+                "apart from them. To add a field to a jump, pass `QobjEvo([c, [identity, f]])`.",
+                ModelWarning,
+            )
+
+
 class Currents:
     """If `together`, a jump that feeds several of them is one detector."""
 
@@ -58,6 +70,9 @@ class Currents:
         #: For each jump that has been seen, all those that are the same detector.
         self._partners: dict[Place, frozenset[Place]] = {}
         self._first: tuple[Model, list[Current]]
+        for k, j in self.varying:
+            if len(currents[k].jumps) > 1 and isinstance(given := currents[k].jumps[j], list):
+                _warn_if_a_field(given[0])
 
     def _at(self, t: float) -> list[Current]:
         """Return constant currents, in which the weight of a jump is its position, from 1."""

@@ -1,6 +1,8 @@
 """Checks that a model repeats after its period."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import qutip
@@ -9,7 +11,7 @@ from qutip_fcs._inputs.coefficients.composition import defined_between
 from qutip_fcs._inputs.matrices import qobj_matrix
 from qutip_fcs._models.kind_in_time import KindInTime, telling_times
 from qutip_fcs._support.arrays import EPS, Array
-from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.errors import ModelError, ModelWarning, warn
 
 #: It takes times, and returns a row of numbers for each.
 Probe = Callable[[Array], Array]
@@ -27,9 +29,11 @@ _NEARLY, _LEFT = 1e-6, 0.01
 # It is also compared, at so many times, after powers of this number of periods, up to the third
 # number of lifetimes of its slowest mode. Rounding lets the phase slip by a share of all that time.
 _LATER_STARTS, _STRIDE, _LIFETIMES, _SLIP = 8, 7, 10, 64 * EPS
-_SLOW = (
-    "That is within the time that the model remembers. Move to a frame that rotates with the "
-    "carrier, and give the period of what is left; or use `transient_cumulants`."
+_UNDEFINED = ValueError, IndexError, TypeError
+_LATER = (
+    "The result is that of the first period, repeated for ever; if that is meant, give the "
+    "function `t % T`. For a modulated carrier, move to a frame that rotates with it, and give the "
+    "period of what is left."
 )
 _REMEDY = (
     "For an angular frequency w, the period is 2 pi / w. If a function describes only one cycle, "
@@ -67,70 +71,81 @@ def _quadratic(jumps: Sequence[qutip.QobjEvo]) -> Probe:
 
 
 class Repetition:
-    """`name` is the argument that gave the period, which is the span of the model."""
+    """The period is the span of the model, and `name` the argument that gave it.
 
-    def __init__(self, model: KindInTime, name: str) -> None:
-        self._period, self._name = model.dynamics.schedule.span[1], name
+    `suspects` are times, each with a number of periods after which the model may be different.
+    """
+
+    def __init__(self, model: KindInTime, suspects: list[tuple[float, int]], name: str) -> None:
+        self._period, self._suspects = model.dynamics.schedule.span[1], suspects
+        self._subject = (
+            f"`H`, `c_ops` and `current` must have the period `{name}` = {self._period:g}"
+        )
         groups = [[jump for jump in group if not jump.isconstant] for group in model.jumps]
         varying = [operator for operator in model.operators if not operator.isconstant]
-        self._defined = defined_between([*varying, *(j for group in groups for j in group)])[1]
-        if self._defined < self._period * (1 - _GRID_ROUNDING):
+        first, self._defined = defined_between([*varying, *(j for group in groups for j in group)])
+        if first >= self._period or self._defined < self._period * (1 - _GRID_ROUNDING):
             raise ModelError(
-                f"`H` must be defined up to `{name}` = {self._period:g}, got times up to "
-                f"{self._defined:g}."
+                f"`H` must be defined up to `{name}` = {self._period:g}, from 0 on, got an array "
+                f"with times from {first:g} up to {self._defined:g}."
             )
         self._probes = [*map(_linear, varying), *map(_quadratic, filter(None, groups))]
         self._starts = np.append(
             telling_times(model.dynamics.schedule), self._period * _MORE_SHARES
         )
 
-    def _refusal(self, finding: str, remedy: str) -> ModelError:
-        return ModelError(
-            f"`H`, `c_ops` and `current` must have the period `{self._name}` = {self._period:g}, "
-            f"but {finding}. {remedy}"
-        )
-
-    def _gaps(
-        self, probe: Probe, starts: Array, now: Array, periods: int, blur: Array | float
-    ) -> Array:
-        """Return the change after so many periods. `blur` is what the rounding of t explains."""
-        later, remedy = (
-            ("a period later", _REMEDY) if periods == 1 else (f"{periods:,} periods later", _SLOW)
-        )
-        try:
-            changes = probe(starts + periods * self._period) - now
-        except (ValueError, IndexError, TypeError) as error:
-            raise self._refusal(f"{later} they fail with {error!r}", remedy) from error
-        gaps, drive = abs(changes).max(axis=1) - blur, abs(now - now[0]).max()
-        if not gaps.max() <= _MISMATCH * drive + _ROUNDING * abs(now).max():
-            share, time = gaps.max() / max(drive, gaps.max()), starts[gaps.argmax()]
-            finding = f"at t = {time:.3g} and {later} they differ by {share:.1g} of the drive"
-            raise self._refusal(finding, remedy)
-        return np.asarray(changes)
-
     def true_period(self) -> float:
         """Return the period, or the one that it rounds: a resonance would magnify that."""
         found = period = self._period
-        starts = self._starts[self._starts + period <= self._defined]
+        starts = np.append(self._starts, [time for time, later in self._suspects if later == 1])
+        starts = starts[starts + period <= self._defined]
         for probe in self._probes if len(starts) else ():
-            gaps = self._gaps(probe, starts, now := probe(starts), 1, 0.0)
+            now = probe(starts)
+            try:
+                gaps = probe(starts + period) - now
+            except _UNDEFINED as error:
+                failure = f"a period later they fail with {error!r}"
+                raise ModelError(f"{self._subject}, but {failure}. {_REMEDY}") from error
+            if finding := _mismatch(starts, now, abs(gaps).max(axis=1), "a period"):
+                raise ModelError(f"{self._subject}, but {finding}. {_REMEDY}")
             if self._defined == np.inf and abs(gaps).max() > 16 * EPS * abs(now).max():
                 found = _corrected(probe, starts, period, gaps) or found
         return found
 
     def check_over(self, lifetime: float) -> None:
-        """Refuse a change that is too slow to show in one period, but not in so many."""
-        most = min(_LIFETIMES * lifetime, self._defined / self._period - 1)
-        starts = self._starts[:_LATER_STARTS]
-        for probe in self._probes if most >= _STRIDE else ():
-            now = probe(starts)
-            for periods in _STRIDE ** np.arange(
-                1, 1 + int(np.log(most) / np.log(_STRIDE)), dtype=np.int64
-            ):
-                slip = _SLIP * periods * self._period
-                near = (probe(abs(starts + shift)) for shift in (-slip, slip))
-                blur = 2 * np.max([abs(values - now).max(axis=1) for values in near], axis=0)
-                self._gaps(probe, starts, now, int(periods), blur)
+        """Warn of a change that shows only later, such as within the `lifetime` in periods.
+
+        It is no error, as a few pulses in a row are often meant to stand for an endless train.
+        """
+        powers = np.arange(1, np.log(max(_LIFETIMES * lifetime, 1)) / np.log(_STRIDE))
+        trials = [([time], later) for time, later in self._suspects if later > 1]
+        trials += [([], int(later)) for later in _STRIDE ** powers[powers > 1]]
+        for (times, later), probe in product(trials, self._probes):
+            if (later + 1) * self._period > self._defined:
+                continue
+            starts, slip = (
+                np.append(self._starts[:_LATER_STARTS], times),
+                _SLIP * later * self._period,
+            )
+            with suppress(*_UNDEFINED):
+                shifts = np.array([0, later * self._period, slip, -slip])[:, None]
+                now, *others = probe(abs(starts + shifts).ravel()).reshape(
+                    len(shifts), len(starts), -1
+                )
+                gaps, *blurs = abs(others - now).max(axis=2)
+                if finding := _mismatch(
+                    starts, now, gaps - 2 * np.max(blurs, axis=0), f"{later:,} periods"
+                ):
+                    warn(f"{self._subject}, but {finding}. {_LATER}", ModelWarning)
+                    return
+
+
+def _mismatch(starts: Array, now: Array, gaps: Array, delay: str) -> str | None:
+    drive = abs(now - now[0]).max()
+    if gaps.max() <= _MISMATCH * drive + _ROUNDING * abs(now).max():
+        return None
+    share, time = gaps.max() / max(drive, gaps.max()), starts[gaps.argmax()]
+    return f"at t = {time:.3g} and {delay} later they differ by {share:.1g} of the drive"
 
 
 def _corrected(probe: Probe, starts: Array, period: float, gaps: Array) -> float | None:

@@ -23,6 +23,9 @@ Solve = Callable[[Equations], tuple[Array, Array]]
 #: The same, or None if the solve failed.
 Found = tuple[Array, Array] | None
 
+# Following so many of its fastest decays takes about as long as a stationary solve.
+_FEW_DECAYS = 300
+
 
 class Spanning(NamedTuple):
     """A surrogate whose poles reach across the bands. It is better than so many Padé terms."""
@@ -62,8 +65,10 @@ class Neighbours:
         solve: Solve,
         found: tuple[Array, Array],
         frequency: float,
+        span: float = 0.0,
     ) -> None:
-        self.equations, self.baths = equations, baths
+        """`span` is the time for which `solve` evolves, if it does."""
+        self.equations, self.baths, self._span = equations, baths, span
         self._solve, self._frequency = solve, frequency
         self._surrogates: dict[Poles, Equations] = {None: equations}
         self._found: dict[tuple[int, Poles], Found] = {(0, None): found}
@@ -71,6 +76,11 @@ class Neighbours:
 
     def size(self, steps: int, poles: Poles = None) -> float:
         return _deepened(self._surrogate(poles), steps).unknowns
+
+    def effort(self, equations: Equations) -> float:
+        """Return its unknowns, or more if its fastest tier needs many steps in time."""
+        decays = equations.depth * max(abs(e.vk) for e in equations.exponents) * self._span
+        return float(equations.unknowns * max(decays / _FEW_DECAYS, 1.0))
 
     def at(self, steps: int, poles: Poles = None) -> Found:
         if (steps, poles) not in self._found:

@@ -80,14 +80,15 @@ class TruncationErrors:
             return next(fitting, least)
 
         def size(d: int) -> float:
-            return better._replace(depth=d).unknowns
+            return self._neighbours.effort(better._replace(depth=d))
 
         def at(d: int) -> Array:
             own = self._at(d - depth)
             return self._difference(own, self._own(self._neighbours.reference_at(d - depth)))
 
         least = 2 if depth > 1 and self._has_second_tier else 1
-        rough, fine = deepest(_CHEAP, least), deepest(self._budget, least)
+        budget = max(self._budget, self._neighbours.effort(self._equations) / 2)
+        rough, fine = deepest(_CHEAP, least), deepest(budget, least)
         error = at(rough)
         cost_of_rough = self._relative(self._difference(self._at(0), self._at(rough - depth)))
         if fine > rough and self._relative(error) > _NEGLIGIBLE and cost_of_rough > _MISMATCH:

@@ -72,7 +72,7 @@ def test_a_function_that_seems_constant_warns_and_its_remedy_works():
 
 def test_a_span_that_is_too_long_to_search_warns():
     with pytest.warns(fcs.AccuracyWarning, match="cannot be searched.*pulse_times"):
-        mean([X, lambda t: 1.0 * (abs(t - 5e4) < 1e-4)], 1e5)
+        mean([X, lambda t: 1.0 * (abs(t - 5e4) < 1e-4)], 1e5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("drive", [lambda _: 0.0, lambda t: 0 * np.cos(t), lambda t: 0.0 * (t > 1)])

@@ -88,8 +88,21 @@ def lab_frame(w, envelope=lambda _: 1.0):
 @pytest.mark.parametrize("w", [1e6, 1e10])
 @pytest.mark.parametrize("envelope", [np.cos, lambda t: np.exp(-t * t)])
 def test_a_modulated_carrier_does_not_have_the_period_of_the_carrier(w, envelope):
-    with pytest.raises(ModelError, match="periods later.*frame that rotates"):
+    with pytest.warns(fcs.ModelWarning, match=r"periods later.*frame that rotates"):
         fcs.floquet_cumulants(lab_frame(w, envelope), 2 * np.pi / w, [d], current=d)
+
+
+@pytest.mark.parametrize("start", [4.3, 5.77, 7.1])
+def test_a_short_pulse_in_every_second_period_is_refused(start):
+    H = [X, lambda t: np.cos(2 * np.pi * t / T) + 1.0 * (start < t % (2 * T) < start + T / 1000)]
+    with pytest.raises(ModelError, match="a period later"):
+        fcs.floquet_cumulants(H, T, [d], current=d)
+
+
+def test_a_pulse_picker_warns():
+    H = [X, lambda t: 100.0 * (1 < t % T < 1.01) * (t % (4 * T) < 3 * T)]
+    with pytest.warns(fcs.ModelWarning, match="periods later"):
+        fcs.floquet_cumulants(H, T, [d], current=d)
 
 
 def test_a_period_of_eight_digits_does_not_detune_a_carrier():

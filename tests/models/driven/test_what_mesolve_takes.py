@@ -161,3 +161,11 @@ def test_a_matched_filter_measures_a_quadrature_of_the_emitted_mode():
     assert found.density[-1] == pytest.approx(exact, abs=1e-8)
     with pytest.raises(ModelError, match="no weight in a steady state"):
         fcs.cumulants(X, [d], current=[(Current.homodyne(d), 2.0)])
+
+
+def test_a_field_that_is_listed_beside_its_jump():
+    listed = [d, [qutip.qeye(2), wave]]
+    with pytest.warns(ModelWarning, match="QobjEvo"):
+        fcs.transient_cumulants(X, PLUS, TIMES, [d], current=listed)
+    found = fcs.transient_cumulants(X, PLUS, TIMES, [d], current=qutip.QobjEvo(listed))
+    assert found.values == pytest.approx(moments(X, [d], listed), abs=1e-7)
