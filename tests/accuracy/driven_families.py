@@ -111,7 +111,7 @@ def switches(rng):
     edges = np.sort([*rng.uniform(0, 4, 5), times[len(times) // 2]])
 
     def stairs(levels):
-        return _stairs(edges, rng.choice(levels, len(edges) + 1))
+        return _stairs(edges, rng.permutation(np.resize(levels, len(edges) + 1)))
 
     H = [hermitian(rng, 3), (hermitian(rng, 3), stairs(5 * rng.normal(size=5)))]
     c_ops = [[(complex_matrix(rng, 3) / 4, stairs(x))] for x in ([0.5, 1, 1j], [0, 0.3, 0.6])]

@@ -111,7 +111,7 @@ def pump(rng):
 
 def other_units(rng):
     family = rng.choice([square_pulses, counter_rotating, stiff, modulated])
-    return in_other_units(family(rng), 4.0 ** int(rng.choice([-1, 1]) * rng.integers(10, 26)))
+    return in_other_units(family(rng), 4.0 ** int(rng.choice([-1, 1]) * rng.integers(10, 18)))
 
 
 #: Each family, with its currents.

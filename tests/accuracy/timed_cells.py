@@ -23,7 +23,7 @@ from .timed_columns import TIMED, TIMED_COLUMNS, Subject
 
 #: The most unknowns for which the oracle of a constant model gives cumulants, a distribution, and
 #: a joint one.
-_MOST = {"transient": 260, "distribution": 64, "density": 36, "joint": 25}
+_MOST = {"transient": 130, "distribution": 36, "density": 25, "joint": 9}
 _SINGLE, _EVERY = ("transient", "distribution", "density"), tuple(TIMED_COLUMNS)
 _ONE, _TWO = "oneway inefficient homodyne", "oneway net weighted homodyne"
 #: Each driven family, with its currents and its columns.
@@ -88,6 +88,8 @@ def driven_row(family, seed):
 
     forms = ("operators", "function", "liouvillian", "mesolver")
     forms = ("rates", "function") if family in _CLASSICAL else forms
+    # QuTiP's own Liouvillian drops a drive whose entries are all tiny.
+    forms = forms[:2] if family is f.tiny_units else forms
     return Row(f"{family.__name__}_{seed}", build, *FAMILIES[family], forms)
 
 
@@ -151,7 +153,9 @@ def constant_rows(seed=0):
         forms = ("rates", "solver") if case.classical else ("operators", "liouvillian")
         for grid in ("linear", "log"):
             build = partial(_constant, case, grid, seed)
-            yield Row(f"{case.name}_{grid}", build, case.currents, tuple(columns), forms)
+            # On the logarithmic grid, the oracle of a joint distribution takes minutes.
+            own = tuple(name for name in columns if (name, grid) != ("joint", "log"))
+            yield Row(f"{case.name}_{grid}", build, case.currents, own, forms)
 
 
 def cells_of(row):

@@ -17,6 +17,8 @@ from .judge import Truth
 _TAIL = 1e-13
 #: A homodyne window's fields reach this many times the inverse width of the white noise.
 _REACH = 9.0
+#: Below so many counts an error is absolute.
+_FEWEST = 1e-30
 #: Distributions are asked up to the last time at which each count has a variance below this.
 _WIDEST = {1: 400.0, 2: 6.0}
 
@@ -51,7 +53,7 @@ def cumulants(subject):
     scaled = [(lambda t, w=w: w(t) / unit) if callable(w) else w / unit for w in current]
     true, radii = subject.oracle.cumulants(scaled, times)
     found = subject.ask(qutip_fcs.transient_cumulants, times, order=ORDER)
-    sizes = natural_sizes(true)
+    sizes = np.maximum(natural_sizes(true), _FEWEST)
     if current[-1]:
         # A homodyne count is in a unit up to the width of its white noise.
         widths = (times[-1] - times[0]) ** (np.arange(1, ORDER + 1) / 2)

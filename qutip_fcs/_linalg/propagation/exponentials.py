@@ -29,6 +29,8 @@ _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(_DEGREE + 2
 # From this many unknowns on, it pays to drop those that the state does not reach, and to drop
 # entries below the second number, whose products would be slow subnormal numbers.
 _LARGE, _NEGLIGIBLE = 24, 1e-150
+# A squaring, with the division by the trace, errs like this many roundings of each entry.
+_ROUNDINGS = 3
 # The seconds of Python in one product, of each matrix in it, and of each multiplication. They are
 # only compared with those of the other methods.
 _PRODUCT_COST, _MATRIX_COST, _ENTRY_COST, _FLOP_COST = 4e-5, 5e-7, 1e-8, 6e-11
@@ -238,7 +240,7 @@ class _Square:
     def _tidy(self) -> None:
         change, run, (batches, columns) = self.change, self._run, self._index
         if run.noise:
-            change *= 1 + run.noise * run.rng.standard_normal(change.shape[1:])
+            change *= 1 + _ROUNDINGS * run.noise * run.rng.standard_normal(change.shape[1:])
         if len(columns) >= _LARGE:
             parts = change.view(float)
             parts[abs(parts) < _NEGLIGIBLE] = 0

@@ -1,0 +1,55 @@
+"""Every finite-time cell is right within its stated error, and warns only where it must."""
+
+import re
+
+import numpy as np
+import pytest
+
+from . import judge
+from .timed_cells import FAMILIES, cells_of, constant_rows, driven_row, run
+from .timed_columns import TIMED_COLUMNS
+
+SEEDS = 2
+ROWS = [
+    *(driven_row(family, seed) for family in FAMILIES for seed in range(SEEDS)),
+    *constant_rows(),
+]
+CELLS = [cell for row in ROWS for cell in cells_of(row)]
+QUICK = (
+    "(square_train|switches|chirp|stiff|otto|weak_drive|pump|huge_units)_0-(operators|rates)-"
+    "(transient|distribution)-.*-8digits|(lone_pulse_0|exceptional_decay_linear)-.*-8digits"
+)
+#: The cells that may warn, and why.
+UNSETTLED = {
+    r"(metastable|stiff|shelving|franck_condon|cat)_.*_log-.*-transient-.*": "the rounding of a fast rate adds up over 1e8 counts or more",
+}
+
+
+def parameter(cell):
+    marks = [pytest.mark.xdist_group(f"in_time_{cell.row.name}")]
+    marks += [pytest.mark.long] * (not re.fullmatch(QUICK, cell.name))
+    return pytest.param(cell, id=cell.name, marks=marks)
+
+
+@pytest.mark.parametrize("cell", list(map(parameter, CELLS)))
+def test_cell(cell):
+    answer, truth = run(cell)
+    if cell.form == "function":
+        # A long train needs more samples than an operator gets. It must be right all the same.
+        kept = [text for text in answer.warnings if "cannot be searched" not in text]
+        answer = answer._replace(warnings=kept)
+    is_unsettled = any(re.fullmatch(pattern, cell.name) for pattern in UNSETTLED)
+    if faults := judge.faults(answer, truth, is_unsettled, cell.rtol, margin=1):
+        pytest.fail("\n".join(faults), pytrace=False)
+
+
+def test_the_quick_half_has_every_column():
+    assert {c.column for c in CELLS if re.fullmatch(QUICK, c.name)} == set(TIMED_COLUMNS)
+
+
+@pytest.mark.parametrize("column", TIMED_COLUMNS)
+def test_a_slightly_wrong_answer_would_fail(column):
+    cell = next(c for c in CELLS if (c.row.name, c.column) == ("exceptional_decay_linear", column))
+    answer, truth = run(cell)
+    off = answer._replace(values=answer.values + 2e-8 * np.asarray(truth.sizes))
+    assert judge.faults(off, truth, False, cell.rtol, margin=1)
