@@ -17,12 +17,10 @@ ROWS = [
 CELLS = [cell for row in ROWS for cell in cells_of(row)]
 QUICK = (
     "(square_train|switches|chirp|stiff|otto|weak_drive|pump|huge_units)_0-(operators|rates)-"
-    "(transient|distribution)-.*-8digits|(lone_pulse_0|exceptional_decay_linear)-.*-8digits"
+    "(transient|distribution)-.*-8digits|(lone_pulse_0|otto_0-operators-joint)-.*8digits"
 )
-#: The cells that may warn, and why.
-UNSETTLED = {
-    r"(metastable|stiff|shelving|franck_condon|cat)_.*_log-.*-transient-.*": "the rounding of a fast rate adds up over 1e8 counts or more",
-}
+#: These cells may warn, as the rounding of a fast rate adds up over 1e8 counts or more.
+UNSETTLED = r"(metastable|stiff|shelving|franck_condon|cat)_.*_log-.*-transient-.*"
 
 
 def parameter(cell):
@@ -38,7 +36,7 @@ def test_cell(cell):
         # A long train needs more samples than an operator gets. It must be right all the same.
         kept = [text for text in answer.warnings if "cannot be searched" not in text]
         answer = answer._replace(warnings=kept)
-    is_unsettled = any(re.fullmatch(pattern, cell.name) for pattern in UNSETTLED)
+    is_unsettled = bool(re.fullmatch(UNSETTLED, cell.name))
     if faults := judge.faults(answer, truth, is_unsettled, cell.rtol, margin=1):
         pytest.fail("\n".join(faults), pytrace=False)
 
@@ -49,7 +47,7 @@ def test_the_quick_half_has_every_column():
 
 @pytest.mark.parametrize("column", TIMED_COLUMNS)
 def test_a_slightly_wrong_answer_would_fail(column):
-    cell = next(c for c in CELLS if (c.row.name, c.column) == ("exceptional_decay_linear", column))
+    cell = next(c for c in CELLS if c.column == column and re.fullmatch(QUICK, c.name))
     answer, truth = run(cell)
     off = answer._replace(values=answer.values + 2e-8 * np.asarray(truth.sizes))
     assert judge.faults(off, truth, False, cell.rtol, margin=1)

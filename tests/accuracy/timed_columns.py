@@ -54,6 +54,7 @@ def cumulants(subject):
     true, radii = subject.oracle.cumulants(scaled, times)
     found = subject.ask(qutip_fcs.transient_cumulants, times, order=ORDER)
     sizes = np.maximum(natural_sizes(true), _FEWEST)
+    sizes[0] = max(abs(true[:, 0]).max(), min(sizes[0], max(sizes[:2].max() ** 0.5, 1)))
     if current[-1]:
         # A homodyne count is in a unit up to the width of its white noise.
         widths = (times[-1] - times[0]) ** (np.arange(1, ORDER + 1) / 2)

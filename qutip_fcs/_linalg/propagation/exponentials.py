@@ -253,6 +253,11 @@ class _Square:
             traces = power_series.product(row, self._start)[0, :, 0]
             traces[0] = 1
             inverse, log = power_series.inverse_and_log(traces)
+            if run.noise:
+                # The rounding of these few numbers acts on all entries alike.
+                inverse[1:] *= 1 + _ROUNDINGS * run.noise * run.rng.standard_normal(
+                    inverse[1:].shape
+                )
             self.change = power_series.scaled(change, inverse)
             self.change[0, 1:, columns, columns] += inverse[1:, 0]
             self.log = self.log + log

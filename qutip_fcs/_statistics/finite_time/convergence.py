@@ -115,6 +115,7 @@ def natural_sizes(values: Array) -> Array:
     A cumulant that vanishes, or passes through zero, is held to the first two instead.
     """
     sizes = abs(values).reshape(-1, values.shape[-1]).max(axis=0)
-    return np.asarray(
-        np.maximum(sizes, max(sizes[:2].min(), _LEAST_SHARE * sizes[:2].max(), _NO_COUNTS))
-    )
+    floors = np.full(len(sizes), max(sizes[:2].min(), _LEAST_SHARE * sizes[:2].max(), _NO_COUNTS))
+    # The variance of a blinking source is far above all its counts, unlike its root.
+    floors[0] = min(floors[0], max(np.sqrt(sizes[:2].max()), 1.0))
+    return np.asarray(np.maximum(sizes, floors))
