@@ -14,9 +14,9 @@ from qutip_fcs._support.arrays import EPS, Array
 from .dynamics import Dynamics
 from .entries import Entries
 
-# The frame is used if the fastest frequency is this many times all that is left in it. There the
-# steps are limited by accuracy, and outside it only by stability.
-_LEAST_GAIN = 2.0
+# The frame is used if the fastest frequency exceeds this many times the fastest beat in it, plus the
+# second share of the norm that is left. That norm comes from high levels, which are nearly empty.
+_LEAST_GAIN, _NORM_SHARE = 2.0, 0.5
 # With fewer levels the frequencies that are left are as fast as any.
 _FEWEST_LEVELS = 4
 # What is left of a frequency is rounding, if it is below this share of the fastest.
@@ -84,6 +84,5 @@ def _chosen(dynamics: Dynamics, first: Array, second: Array) -> Frame | None:
         starts=np.append(0, entries.starts[1:] + len(places) - len(merged)),
     )
     remaining = (rest.coefficients(schedule.bounds) @ rest.norms[0]) @ durations / durations.sum()
-    return (
-        Frame(energies, rest, float(beat)) if fastest > _LEAST_GAIN * (beat + remaining) else None
-    )
+    is_worthwhile = fastest > _LEAST_GAIN * beat + _NORM_SHARE * remaining
+    return Frame(energies, rest, float(beat)) if is_worthwhile else None
