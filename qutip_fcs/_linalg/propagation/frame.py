@@ -14,8 +14,8 @@ from qutip_fcs._support.arrays import EPS, Array
 from .dynamics import Dynamics
 from .entries import Entries
 
-# The frame is used if the fastest frequency exceeds this many times the fastest beat in it, plus the
-# second share of the norm that is left. That norm comes from high levels, which are nearly empty.
+# The frame is used if the fastest frequency exceeds this many times the fastest beat in it, plus
+# the second share of the norm that is left. That comes from high levels, which are nearly empty.
 _LEAST_GAIN, _NORM_SHARE = 2.0, 0.5
 # With fewer levels the frequencies that are left are as fast as any.
 _FEWEST_LEVELS = 4
