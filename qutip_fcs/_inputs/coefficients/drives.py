@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
@@ -14,7 +14,7 @@ from qutip_fcs._inputs.matrices import Entries, read
 from qutip_fcs._linalg.propagation.dynamics import Expanded, Product
 from qutip_fcs._linalg.propagation.schedule import Schedule
 from qutip_fcs._support.arrays import EPS, Array
-from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.errors import AccuracyWarning, ModelError, warn
 from qutip_fcs._support.qutip_settings import core_settings
 
 from .composition import Leaf, Polynomial, leaves, polynomial
@@ -23,10 +23,20 @@ from .low_rank import OperatorSource
 from .search import Sampling, Search, look_together
 from .sources import ScalarSource
 
-__all__ = ["Drives", "Sampling"]
+__all__ = ["Drives", "Named", "Sampling"]
 
 # The imaginary part of a weight is rounding below this share of it.
 _REAL = 1e-12
+# What a basis misses of an operator matters once it could act by this much over the span.
+_NOTICEABLE = 1e-6
+
+
+class Named(NamedTuple):
+    operator: qutip.QobjEvo
+    #: The argument, for messages.
+    name: str
+    #: Whether it is a jump whose phase means nothing.
+    any_phase: bool = False
 
 
 class _Signals:
@@ -94,24 +104,26 @@ class Drives:
         #: Keys hold the identities of these, which must not be reused.
         self._kept: list[Any] = []
 
-    def _new_searches(self, operator: qutip.QobjEvo, name: str) -> None:
+    def _new_searches(self, operator: qutip.QobjEvo, name: str, any_phase: bool) -> None:
         pairs, others, function = _parts(operator)
         self._kept.append(operator)
         for leaf in (leaf for _, c in pairs if c is not None for leaf in leaves(c)):
             if leaf.function is not None and leaf.key not in self._searches:
                 source = ScalarSource(leaf.function, name)
                 self._searches[leaf.key] = Search(source, self._times, self._sampling)
-        if others and (key := tuple(map(id, others))) not in self._searches:
-            whole = OperatorSource(others, function, operator.shape[0], name)
+        if others and (key := (*map(id, others), any_phase)) not in self._searches:
+            whole = OperatorSource(
+                others, function, operator.shape[0], name, any_phase and not pairs
+            )
             self._searches[key] = Search(whole, self._times, self._sampling)
 
-    def survey(self, operators: Iterable[tuple[qutip.QobjEvo, str]]) -> None:
+    def survey(self, operators: Iterable[Named]) -> None:
         """Search named operators together, so that a pulse in one is looked for in all."""
         count = len(self._searches)
         with core_settings(auto_tidyup=False):
-            for operator, name in operators:
-                if not operator.isconstant:
-                    self._new_searches(operator, name)
+            for named in operators:
+                if not named.operator.isconstant:
+                    self._new_searches(*named)
             if len(self._searches) > count:
                 look_together(list(self._searches.values()))
 
@@ -127,10 +139,19 @@ class Drives:
                     found[product] = found.get(product, 0) + phase * factor
         return self._polynomials[leaf.key]
 
-    def _of_elements(self, elements: Sequence[Any]) -> list[tuple[sp.csr_array, Polynomial]]:
-        if (key := tuple(map(id, elements))) not in self._expansions:
+    def _of_elements(
+        self, elements: Sequence[Any], any_phase: bool
+    ) -> list[tuple[sp.csr_array, Polynomial]]:
+        if (key := (*map(id, elements), any_phase)) not in self._expansions:
             source, fit = self._searches[key].source, self._searches[key].schedule
             assert isinstance(source, OperatorSource)
+            if source.missed ** (1 + any_phase) * np.ptp(self._times) > _NOTICEABLE:
+                warn(
+                    f"A function in `{source.name}` returns entries of up to {source.missed:.1g} "
+                    "that are lost in the rounding of its largest. Give the large terms apart, in "
+                    "list format.",
+                    AccuracyWarning,
+                )
             fit = Schedule(fit.edges, fit.series, fit.errors + source.missed)
             self._expansions[key] = [
                 (matrix, self._signals.of_channel(fit, channel))
@@ -138,7 +159,9 @@ class Drives:
             ]
         return self._expansions[key]
 
-    def _terms(self, operator: qutip.QobjEvo, name: str) -> Iterator[tuple[Any, Polynomial]]:
+    def _terms(
+        self, operator: qutip.QobjEvo, name: str, any_phase: bool
+    ) -> Iterator[tuple[Any, Polynomial]]:
         pairs, others, _ = _parts(operator)
         for qobj, coefficient in pairs:
             factors: Polynomial = (
@@ -147,17 +170,19 @@ class Drives:
                 else polynomial(coefficient, partial(self._of_leaf, name=name))
             )
             yield read(qobj, name).entries, factors
-        for matrix, factors in self._of_elements(others) if others else ():
+        for matrix, factors in self._of_elements(others, any_phase) if others else ():
             yield Entries.of(matrix), factors
 
-    def entries(self, operator: qutip.QobjEvo, name: str) -> list[tuple[Entries, Product]]:
+    def entries(
+        self, operator: qutip.QobjEvo, name: str, any_phase: bool = False
+    ) -> list[tuple[Entries, Product]]:
         """Return complex matrices that, times their products of signals, add up to `operator`.
 
-        No product comes twice. `name` is the argument, for messages.
+        No product comes twice. The arguments are those of `Named`.
         """
-        self.survey([(operator, name)])
+        self.survey([Named(operator, name, any_phase)])
         sums: dict[Product, Entries] = {}
-        for matrix, factors in self._terms(operator, name):
+        for matrix, factors in self._terms(operator, name, any_phase):
             for product, factor in factors.items():
                 new = matrix if factor == 1 else matrix.scaled(factor)
                 sums[product] = (

@@ -23,6 +23,11 @@ _ROUNDING = 32 * EPS
 _FIRST_SCAN, _MOST_SAMPLES = 2000, 40_000
 # About so many entries are held at a time.
 _CHUNK = 1_000_000
+# Neighbouring samples are the same jump if their overlap is above this share of their sizes. The
+# phase is fixed against a matrix whose entries have phases that repeat after the second number.
+_ALIKE, _SCRAMBLED = 0.99, 10_007
+# No fit takes more samples than this, which would take many minutes.
+_HOPELESS = 2_000_000
 # Two calls at one time may differ by this share of the largest entry.
 _SAME = 1e-12
 
@@ -48,8 +53,15 @@ class OperatorSource:
     first_scan, most_samples = _FIRST_SCAN, _MOST_SAMPLES
 
     def __init__(
-        self, elements: Sequence[Any], function: Callable[[Any], Any] | None, size: int, name: str
+        self,
+        elements: Sequence[Any],
+        function: Callable[[Any], Any] | None,
+        size: int,
+        name: str,
+        any_phase: bool,
     ) -> None:
+        #: Whether its phase is removed; None until the first scan has shown if that jumps.
+        self._is_gauged = None if any_phase else False
         self.name, self._elements, self._function, self._size = name, elements, function, size
         #: The flat places of all entries so far. A vector holds both parts of each.
         self._places = np.zeros(0, np.int64)
@@ -66,7 +78,10 @@ class OperatorSource:
         self.missed = 0.0
 
     def is_constant(self) -> bool:
-        return self._function is not None and ignores_time(self._function)
+        # One that only turns its phase is no suspect.
+        return bool(self._is_gauged) or (
+            self._function is not None and ignores_time(self._function)
+        )
 
     def at(self, time: float) -> Entries:
         parts = [(element.qobj(time), element.coeff(time)) for element in self._elements]
@@ -97,7 +112,21 @@ class OperatorSource:
         self._widen(np.union1d(self._places, places))
         vectors = np.zeros((len(times), len(self._places)), complex)
         vectors[rows, self._places.searchsorted(places)] = values
-        return vectors.view(float)
+        return self._gauged(vectors).view(float)
+
+    def _gauged(self, vectors: Array) -> Array:
+        """Eigenvectors come with arbitrary phases, which no polynomial could follow."""
+        if self._is_gauged is None:
+            norms, overlaps = (
+                np.linalg.norm(vectors, axis=1),
+                (vectors[1:] * vectors[:-1].conj()).sum(axis=1),
+            )
+            is_alike = abs(overlaps) > _ALIKE * norms[1:] * norms[:-1]
+            self._is_gauged = bool((is_alike & (overlaps.real < _ALIKE * abs(overlaps))).any())
+        if not self._is_gauged:
+            return vectors
+        overlaps = vectors @ np.exp(1j * (self._places % _SCRAMBLED + 1.0) ** 2)
+        return np.asarray(vectors * np.exp(-1j * np.angle(overlaps))[:, None])
 
     def _widen(self, places: Array) -> None:
         old = (2 * places.searchsorted(self._places)[:, None] + np.arange(2)).ravel()
@@ -114,6 +143,12 @@ class OperatorSource:
 
     def _add(self, times: list[float]) -> bool:
         """Sample at new times, and tell whether the basis has changed."""
+        if len(self._rows) > _HOPELESS:
+            raise ModelError(
+                f"`{self.name}` must be smooth between a limited number of switches, got a "
+                f"function that {_HOPELESS:,} samples do not follow. Move to a rotating frame, or "
+                "give any eigenvectors in it a smooth phase."
+            )
         vectors = self._vectors(times)
         ends = np.vstack([vectors, self._range]) if self._rows else vectors
         self._range = np.array([ends.min(axis=0), ends.max(axis=0)])

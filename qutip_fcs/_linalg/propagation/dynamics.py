@@ -1,9 +1,10 @@
 """A model's equation of motion on its sector, and what is counted along the way."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import scipy.sparse as sp
 
@@ -16,6 +17,23 @@ from .schedule import Schedule
 Product = tuple[int, ...]
 #: A complex operator on the kept basis states: the sum of each matrix times its product.
 Expanded = Sequence[tuple[sp.csr_array, Product]]
+
+
+class Modulated(Operator):
+    """A map that depends on the signals itself. Only a matrix-free `Dynamics` can hold one.
+
+    `apply` takes typical values of the signals, and so gives only its size.
+    """
+
+    @abstractmethod
+    def apply_at(self, signals: Array, vectors: Array) -> Array:
+        """Multiply each of the real rows."""
+
+    def apply_wide(self, x: Any) -> NoReturn:
+        raise TypeError("A modulated map has no one value.")
+
+    def matrix(self) -> NoReturn:
+        raise TypeError("A modulated map has no one matrix.")
 
 
 class Term(NamedTuple):

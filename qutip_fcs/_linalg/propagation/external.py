@@ -8,7 +8,7 @@ from qutip_fcs._linalg.operators.operator import Matrix, Operator
 from qutip_fcs._support.arrays import Array
 
 from .course import Course
-from .dynamics import Term
+from .dynamics import Modulated, Term
 from .equation import source
 from .run import Advanced, Run
 from .tilt import Series
@@ -26,11 +26,16 @@ class _HeldUp(Exception):
     """The steps are far shorter than the tolerance explains."""
 
 
-def _applied(operator: Operator, vectors: Array) -> Array:
+def _applied(operator: Operator, signals: Array, vectors: Array) -> Array:
     if isinstance(operator, Matrix):
         return np.asarray(operator.apply(vectors.T).T)
     if np.iscomplexobj(vectors):
-        return _applied(operator, vectors.real) + 1j * _applied(operator, vectors.imag)
+        real, imaginary = np.split(
+            _applied(operator, signals, np.vstack([vectors.real, vectors.imag])), 2
+        )
+        return np.asarray(real + 1j * imaginary)
+    if isinstance(operator, Modulated):
+        return operator.apply_at(signals, vectors)
     return np.array([operator.apply(np.ascontiguousarray(vector)) for vector in vectors])
 
 
@@ -49,7 +54,7 @@ class _Piece:
         total = np.zeros_like(vectors)
         for term in terms:
             if coefficient := signals[[*term.signals]].prod():
-                total += coefficient * _applied(term.operator, vectors * self._errors)
+                total += coefficient * _applied(term.operator, signals, vectors * self._errors)
         return total
 
     def states(self, y: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
-from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.coefficients.drives import Drives, Named
 from qutip_fcs._inputs.current import Current, channels, functions_of
 from qutip_fcs._inputs.matrices import read
 from qutip_fcs._inputs.process import Process
@@ -19,7 +19,7 @@ from qutip_fcs._models.protocol import Model
 from qutip_fcs._support.errors import ModelError, ModelWarning, collected_warnings, warn
 
 from . import maps
-from .maps import Map
+from .maps import Map, Parts
 from .model import DrivenModel
 
 #: The position of a current, and that of a jump in it.
@@ -34,10 +34,18 @@ _SAME_SHARE = 1e-3
 
 
 class Detection(NamedTuple):
-    maps: list[Map]
+    operators: list[Parts]
+    superoperators: list[Parts]
     weights: tuple[Weight, ...]
     efficiency: float
+    #: If true there is one operator, with its phase included, and its quadrature is measured.
     homodyne: bool
+
+    def maps(self) -> list[Map]:
+        if self.homodyne:
+            return [Map(product, [c]) for c, product in self.operators[0]]
+        ready = (Map(p, superoperators=[m]) for parts in self.superoperators for m, p in parts)
+        return maps.merged([*ready, *(one for parts in self.operators for one in maps.gain(parts))])
 
 
 def _warn_if_a_field(operator: Any) -> None:
@@ -124,8 +132,8 @@ class Currents:
     def check_rates(self, drives: Drives, generator: Sequence[Map], times: Sequence[float]) -> None:
         """A Liouvillian shows only that it has room for a jump, so compare how the two vary."""
         own = {signal for one in generator if not one.coherent for signal in one.signals}
-        for jump in () if self._model.is_lindblad else self.varying.values():
-            signals = {s for _, product in drives.entries(jump, "current") for s in product}
+        for place, jump in self.varying.items():
+            signals = {s for _, product in drives.entries(*self._named(place)) for s in product}
             if signals - own and self._share_varies(jump, times):
                 warn(
                     "The rate of a jump in `current` changes in time in a way that the dissipation "
@@ -141,17 +149,26 @@ class Currents:
         seen = [share for share in shares if share]
         return bool(seen) and min(seen) < (1 - _SAME_SHARE) * max(seen)
 
-    def _maps(self, place: Place, drives: Drives) -> list[Map]:
+    def named(self) -> list[Named]:
+        """Return the jumps that depend on time, for `Drives`."""
+        return [self._named(place) for place in self.varying]
+
+    def _named(self, place: Place) -> Named:
+        jump, is_homodyne = self.jumps[place], self._currents[place[0]].phase is not None
+        return Named(jump, "current", not (is_homodyne or jump.issuper))
+
+    def _add(self, place: Place, drives: Drives, detection: Detection) -> None:
         (k, j), jump, (model, frozen) = place, self.jumps[place], self._first
         is_named = isinstance(jump, Process)
         if is_named or (jump.issuper and jump.isconstant and isinstance(model, LindbladModel)):
             with collected_warnings():
                 groups = model.counted(channels(Current([frozen[k].jumps[j]])))
-            return [Map((), jumps=list(group.jumps)) for group in groups]
-        parts, phase = drives.entries(jump, "current"), self._currents[k].phase
+            detection.operators.extend([(c, ())] for group in groups for c in group.jumps)
+            return
+        parts, phase = drives.entries(*self._named(place)), self._currents[k].phase
         if phase is not None:
-            return [Map(p, [c.scaled(np.exp(-1j * phase))]) for c, p in parts]
-        return [Map(p, superoperators=[m]) for m, p in parts] if jump.issuper else maps.gain(parts)
+            parts = [(c.scaled(np.exp(-1j * phase)), product) for c, product in parts]
+        (detection.superoperators if jump.issuper else detection.operators).append(parts)
 
     def detections(self, drives: Drives) -> list[Detection]:
         """Call it after `check`."""
@@ -173,6 +190,6 @@ class Currents:
             counts = any(weight.scale for weight in each) and (homodyne or efficiency)
             if counts and place[0] == min(partners):
                 key = each, efficiency, homodyne and place
-                found = groups.setdefault(key, Detection([], each, efficiency, homodyne))
-                found.maps.extend(self._maps(place, drives))
-        return [group._replace(maps=maps.merged(group.maps)) for group in groups.values()]
+                found = groups.setdefault(key, Detection([], [], each, efficiency, homodyne))
+                self._add(place, drives, found)
+        return list(groups.values())

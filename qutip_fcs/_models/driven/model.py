@@ -9,7 +9,7 @@ import qutip
 import scipy.sparse as sp
 from qutip.core.dimensions import Space
 
-from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.coefficients.drives import Drives, Named
 from qutip_fcs._inputs.coefficients.varying import is_raw, read_varying
 from qutip_fcs._inputs.current import Channel, is_jump
 from qutip_fcs._inputs.jumps.containment import is_superoperator
@@ -147,9 +147,13 @@ class DrivenModel:
     def initial_state(self, rho0: Any) -> Entries:
         return Entries.of(read_initial_state(rho0, self.dimension, self.space))
 
+    def named(self) -> list[Named]:
+        c_ops = (Named(c, name, not c.issuper) for c, name in self.operators[1:])
+        return [Named(self.system, "H"), *c_ops]
+
     def parts(self, drives: Drives) -> tuple[Parts, list[Parts]]:
         """Return the system and the collapse operators, as matrices times signals."""
-        system, *c_ops = (drives.entries(*named) for named in self.operators)
+        system, *c_ops = (drives.entries(*named) for named in self.named())
         return system, list(c_ops)
 
     def maps(self, system: Parts, c_ops: list[Parts]) -> list[Map]:

@@ -8,6 +8,7 @@ import numpy as np
 import qutip
 
 from qutip_fcs._inputs.coefficients.composition import defined_between
+from qutip_fcs._inputs.coefficients.switches import located
 from qutip_fcs._inputs.matrices import qobj_matrix
 from qutip_fcs._models.kind_in_time import KindInTime, telling_times
 from qutip_fcs._support.arrays import EPS, Array
@@ -18,8 +19,6 @@ Probe = Callable[[Array], Array]
 
 # More shares of a period at which to compare the model with itself one period later.
 _MORE_SHARES = np.arange(1, 20) * 2**0.5 % 1
-# A grid of times may end this share short of the period, through rounding.
-_GRID_ROUNDING = 1e-9
 # A model repeats if it does so to this share of its drive, plus this share of its terms. The first
 # allows for a period that is given to eight digits, and the second for rounding.
 _MISMATCH, _ROUNDING = 1e-7, 1e-12
@@ -29,6 +28,8 @@ _NEARLY, _LEFT = 1e-6, 0.01
 # It is also compared, at so many times, after powers of this number of periods, up to the third
 # number of lifetimes of its slowest mode. Rounding lets the phase slip by a share of all that time.
 _LATER_STARTS, _STRIDE, _LIFETIMES, _SLIP = 8, 7, 10, 64 * EPS
+# A switch is looked for at so many edges of the pieces.
+_SWITCHES = 8
 _UNDEFINED = ValueError, IndexError, TypeError
 _LATER = (
     "The result is that of the first period, repeated for ever; if that is meant, give the "
@@ -84,7 +85,8 @@ class Repetition:
         groups = [[jump for jump in group if not jump.isconstant] for group in model.jumps]
         varying = [operator for operator in model.operators if not operator.isconstant]
         first, self._defined = defined_between([*varying, *(j for group in groups for j in group)])
-        if first >= self._period or self._defined < self._period * (1 - _GRID_ROUNDING):
+        self._edges = model.dynamics.schedule.edges
+        if first >= self._period or self._defined < self._period * (1 - _NEARLY):
             raise ModelError(
                 f"`H` must be defined up to `{name}` = {self._period:g}, from 0 on, got an array "
                 f"with times from {first:g} up to {self._defined:g}."
@@ -97,6 +99,8 @@ class Repetition:
     def true_period(self) -> float:
         """Return the period, or the one that it rounds: a resonance would magnify that."""
         found = period = self._period
+        if 16 * EPS < abs(self._defined / period - 1) < _NEARLY:
+            return self._defined
         starts = np.append(self._starts, [time for time, later in self._suspects if later == 1])
         starts = starts[starts + period <= self._defined]
         for probe in self._probes if len(starts) else ():
@@ -106,10 +110,14 @@ class Repetition:
             except _UNDEFINED as error:
                 failure = f"a period later they fail with {error!r}"
                 raise ModelError(f"{self._subject}, but {failure}. {_REMEDY}") from error
-            if finding := _mismatch(starts, now, abs(gaps).max(axis=1), "a period"):
+            is_free, exact = self._defined == np.inf, None
+            if is_free and abs(gaps).max() > 16 * EPS * abs(now).max():
+                exact = _corrected(probe, starts, period, gaps)
+            if not exact and (finding := _mismatch(starts, now, abs(gaps).max(axis=1), "a period")):
                 raise ModelError(f"{self._subject}, but {finding}. {_REMEDY}")
-            if self._defined == np.inf and abs(gaps).max() > 16 * EPS * abs(now).max():
-                found = _corrected(probe, starts, period, gaps) or found
+            if is_free and not exact:
+                exact = _between_switches(probe, self._edges, abs(now - now[0]).max())
+            found = exact or found
         return found
 
     def check_over(self, lifetime: float) -> None:
@@ -156,3 +164,17 @@ def _corrected(probe: Probe, starts: Array, period: float, gaps: Array) -> float
     excess = float(np.vdot(slopes, gaps).real / np.vdot(slopes, slopes).real)
     explained = abs(gaps - excess * slopes).max() < _LEFT * abs(gaps).max()
     return period - excess * step if explained and 16 * EPS / _NEARLY < abs(excess) < 1 else None
+
+
+def _between_switches(probe: Probe, edges: Array, drive: float) -> float | None:
+    """Return the time from the largest switch to the same one a period later, if that is off."""
+    period, step = float(edges[-1]), _NEARLY * float(edges[-1])
+    times = edges[:0:-1][:_SWITCHES]
+    sizes = abs(probe(times + step) - probe(times - step)).max(axis=1)
+    if not sizes.max() > _LEFT * drive > 0:
+        return None
+    both, changes = times[sizes.argmax()] + np.array([0, period]), np.full(2, sizes.max() / 2)
+    first, second = located(
+        lambda t: probe(t).view(float), both - step, both + 2 * step, changes, period
+    )
+    return float(second - first) if abs((second - first) / period - 1) > 16 * EPS else None

@@ -62,7 +62,10 @@ def floquet_cumulants(dynamics: Dynamics, order: int, kind: str, control: Contro
     # The noise gives the scale of a mean that cancels.
     series = Series(dynamics, max(order, 2), kind)
     rtol = attainable(control.rtol, dynamics.uncertainty)
-    found = _solved(series, rtol, control)
+    # How many periods it takes is not known, so the bar only shows that it runs.
+    found = _solved(
+        series, rtol, control._replace(progress=lambda *_: control.progress("Periods", 0.0))
+    )
     control.progress("Periods", 1.0)
     start, end = dynamics.schedule.span
     orders = np.arange(1, order + 1)

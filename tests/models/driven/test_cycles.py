@@ -131,3 +131,20 @@ def test_a_hidden_second_state_is_refused(levels):
     H = [a.dag() * a * (qutip.qeye(levels) & X), [a + a.dag(), lambda t: np.cos(t + 1)]]
     with pytest.raises(fcs.SteadyStateError):
         fcs.floquet_cumulants(H, 2 * np.pi, [a], current=a)
+
+
+@pytest.mark.parametrize("w", [5.0, 60.0, 1e4])
+@pytest.mark.parametrize("shape", ["wave", "square", "saw", "array"])
+def test_a_period_of_eight_digits_gives_what_the_exact_one_does(w, shape):
+    period, grid = 2 * np.pi / w, np.linspace(0, 2 * np.pi / w, 9)
+    drive = {
+        "wave": lambda t: np.cos(w * t) + np.cos(3 * w * t),
+        "square": lambda t: 1.0 if t % period < period / 2 else -1.0,
+        "saw": lambda t: t % period / period,
+        "array": qutip.coefficient(np.cos(w * grid), tlist=grid, order=0),
+    }[shape]
+    H, c = [(w + 0.01) * N, [0.01 * X, drive]], 0.1 * d
+    exact, found = (
+        fcs.floquet_cumulants(H, T, [c], current=c) for T in (period, float(f"{period:.8g}"))
+    )
+    assert (abs(found.values - exact.values) <= found.error + exact.error).all()

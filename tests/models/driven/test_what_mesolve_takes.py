@@ -169,3 +169,54 @@ def test_a_field_that_is_listed_beside_its_jump():
         fcs.transient_cumulants(X, PLUS, TIMES, [d], current=listed)
     found = fcs.transient_cumulants(X, PLUS, TIMES, [d], current=qutip.QobjEvo(listed))
     assert found.values == pytest.approx(moments(X, [d], listed), abs=1e-7)
+
+
+def test_jumps_between_eigenstates_of_any_phase():
+    H = qutip.QobjEvo([N, [X, lambda t: np.cos(2 * t)], [qutip.sigmay(), wave]])
+
+    def jump(t):
+        low, high = H(t).eigenstates()[1]
+        return 0.5 * np.exp(1e9j * t * t) * low * high.dag()
+
+    found = fcs.transient_cumulants(H, PLUS, TIMES, [jump], current=jump)
+    assert found.values == pytest.approx(moments(H, [jump], jump), abs=1e-8)
+
+
+def test_a_jump_with_very_many_independent_entries():
+    a, state = qutip.destroy(7), qutip.basis(7, 3)
+    H = qutip.QobjEvo([a.dag() * a, [qutip.rand_herm(7, 1, seed=2) / 2, lambda t: np.sin(t / 2)]])
+
+    def jump(t):
+        U = np.linalg.eigh(H(t).full())[1]
+        return qutip.Qobj(0.4 * U @ np.triu(U.conj().T @ (a + a.dag()).full() @ U, 1) @ U.conj().T)
+
+    found = fcs.transient_cumulants(H, state, TIMES, [jump], current=jump, options={"rtol": 1e-6})
+    assert found.values == pytest.approx(moments(H, [jump], jump, state), abs=1e-6)
+
+
+def test_products_of_operators_give_what_the_matrices_do(monkeypatch):
+    signal = Current.homodyne(SUM, 0.3)
+    model, options = ([X, wave], PLUS, TIMES[:2], [SUM]), {"rtol": 1e-6}
+    expected = (
+        fcs.transient_cumulants(*model, current=signal),
+        fcs.distribution(*model, current=SUM),
+    )
+    monkeypatch.setattr("qutip_fcs._models.driven.building.are_quicker", lambda *_: True)
+    found = fcs.transient_cumulants(*model, current=signal, options=options)
+    assert found.values == pytest.approx(expected[0].values, abs=1e-6)
+    found = fcs.distribution(*model, current=SUM, options=options)
+    assert found.probabilities[:, :8] == pytest.approx(expected[1].probabilities[:, :8], abs=1e-6)
+
+
+def test_entries_that_a_function_hides_in_its_rounding():
+    drive, far, c = (
+        qutip.qdiags([[1, 0], [1, 0]], [1, -1]),
+        qutip.fock_dm(3, 2),
+        qutip.projection(3, 0, 1),
+    )
+
+    def H(t):
+        return 1e12 * wave(t) * far + 1e-3 * drive
+
+    with pytest.warns(fcs.AccuracyWarning, match="list format"):
+        fcs.transient_cumulants(H, qutip.basis(3), TIMES, [c], current=c)
