@@ -27,6 +27,8 @@ __all__ = ["Drives", "Named", "Sampling"]
 
 # The imaginary part of a weight is rounding below this share of it.
 _REAL = 1e-12
+# Terms with one signal have cancelled if their sum is below this share of them.
+_CANCELLED = 0.01
 # What a basis misses of an operator matters once it could act by this much over the span.
 _NOTICEABLE = 1e-6
 
@@ -72,6 +74,12 @@ class _Signals:
         )
         self._joined = None
         return {(len(self._each) - 1,): complex(scale)}
+
+    def of_rounding(self) -> int:
+        """Return a new signal that is zero, within a few roundings."""
+        zero = Schedule(self._empty.edges, np.zeros((1, 1, 1)), np.full((1, 1), 4 * EPS))
+        self._each, self._joined = [*self._each, zero], None
+        return len(self._each) - 1
 
     def schedule(self) -> Schedule:
         self._joined = self._joined or Schedule.joined(self._each)
@@ -183,11 +191,19 @@ class Drives:
         self.survey([Named(operator, name, any_phase)])
         sums: dict[Product, Entries] = {}
         for matrix, factors in self._terms(operator, name, any_phase):
-            for product, factor in factors.items():
-                new = matrix if factor == 1 else matrix.scaled(factor)
-                sums[product] = (
-                    Entries.of(sums[product].matrix() + new.matrix()) if product in sums else new
-                )
+            for product, factor in factors.items() if len(matrix.values) else ():
+                new = total = matrix if factor == 1 else matrix.scaled(factor)
+                if product in sums:
+                    total = Entries.of(sums[product].matrix() + new.matrix())
+                    if (
+                        product
+                        and EPS / _CANCELLED * new.largest()
+                        < total.largest()
+                        < _CANCELLED * new.largest()
+                    ):
+                        # The two functions are proportional only within their rounding.
+                        sums[(*product, self._signals.of_rounding())] = new
+                sums[product] = total
         return [(matrix, product) for product, matrix in sums.items() if matrix.values.any()]
 
     def expanded(self, operator: qutip.QobjEvo, name: str) -> Expanded:

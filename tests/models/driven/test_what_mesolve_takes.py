@@ -220,3 +220,11 @@ def test_entries_that_a_function_hides_in_its_rounding():
 
     with pytest.warns(fcs.AccuracyWarning, match="list format"):
         fcs.transient_cumulants(H, qutip.basis(3), TIMES, [c], current=c)
+
+
+def test_the_rounding_of_terms_that_cancel_is_in_the_error():
+    H = [[X * 2**27, wave], [-X * 2**27, lambda t: (1 + 2**-27) * wave(t)]]
+    found = fcs.transient_cumulants(H, PLUS, TIMES, [d], current=d, options={"rtol": 1e-4})
+    assert (abs(found.values - moments([-X, wave], [d], d)) <= found.error).all()
+    with pytest.warns(fcs.AccuracyWarning, match="rounding"):
+        fcs.transient_cumulants(H, PLUS, TIMES, [d], current=d)
