@@ -14,7 +14,8 @@ from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.compilation.jit import kernel
 
 # Nothing here allocates, and counting references would take longer than a small model's step.
-_FLAGS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract"}}
+# So would passing the tuples from one function to the next.
+_FLAGS: dict[str, Any] = {"_nrt": False, "fastmath": {"contract"}, "forceinline": True}
 #: The stages of a step, and with those that only its interpolation needs.
 STAGES, ALL_STAGES = 13, 16
 # Vectors are combined in blocks of this length, which stay in the cache.
