@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.coefficients.drives import Drives, Named
 from qutip_fcs._inputs.coefficients.varying import read_varying
 from qutip_fcs._inputs.current import Current, without_functions
 from qutip_fcs._inputs.matrices import Entries, read
@@ -22,7 +22,7 @@ from qutip_fcs._models.hierarchy.equations import Equations, check_tiers, copied
 from qutip_fcs._models.hierarchy.in_time import HierarchyInTime, Started
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.hierarchy.tags import refuse_tags
-from qutip_fcs._models.kind_in_time import Timed, timed_groups
+from qutip_fcs._models.kind_in_time import Timed, timed_groups, weight_operators
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError, collected_warnings
 
@@ -54,11 +54,13 @@ class HierarchyStart:
         self.control, sampling, _ = Integration.of(options)
         system, c_ops, current, rho0, args = Given.of(H, c_ops, current, rho0, args)
         refuse_c_ops(system, c_ops)
-        drives = Drives(times, sampling)
+        refuse_tags(current)
+        (currents, self.names), drives = listed(current), Drives(times, sampling)
+        drives.survey(
+            Named(w, "weights") for w in weight_operators(currents, args, float(times[0]))
+        )
         self.model, self._system = _read(system, args, times, drives)
         self._start = self._read_state(rho0)
-        refuse_tags(current)
-        currents, self.names = listed(current)
         for jump in (jump for one in currents for jump in one.jumps):
             _refuse_varying(jump)
         self.groups = timed_groups(self.model, currents, drives, args, together=together)

@@ -27,6 +27,8 @@ _TRAIN, _ALIKE, _STEPS_IF_UNLIKE = 4, 1.05, 32
 _CLOSER_LOOK, _CLOSER_LOOKS = 4, 3
 # A rise or fall below this share of a signal's range is a ripple, as of a spline.
 _LOWEST_PEAK = 1e-5
+# A first value that lasts less than this share of the span only guards against a singularity.
+_LEAST_OPENING = 1e-6
 # A sample shows something new if it is off by this many times the fit's error.
 _NEW = 16
 # Around a named time, the samples lie at these shares of the span: ever closer, down to rounding.
@@ -70,6 +72,9 @@ def feature_widths(schedule: Schedule) -> Array:
         kept = abs(heights) > max(_LOWEST_PEAK * np.ptp(values), _NEW * np.median(errors))
         turns = np.diff(heights[kept] > 0)
         found.append(np.diff(centres[kept])[turns])
+        # The first pulse of a train may be on from the start, and so have no rise.
+        is_on = kept[0] and abs(values[0]) > 2 * abs(values[0] + heights[0])
+        found.append(centres[: int(is_on and centres[0] > _LEAST_OPENING * np.ptp(edges))])
     widths = np.concatenate(found)
     return np.asarray(widths[widths > _NEW * resolution(edges, np.ptp(edges)).max()])
 
@@ -199,11 +204,9 @@ class Search:
         spans = np.append(np.arange(count) % _SPANS, np.tile(np.arange(_SPANS), len(middles))) + 2
         while True:
             with suppress(Grown):
-                now = self.source(times)
-                gaps = [
-                    abs(self.source(times + k * self._span) - now).max(axis=1) for k in (1, spans)
-                ]
+                now, *others = (self.source(times + k * self._span) for k in (0, 1, spans))
                 break
+        gaps = [abs(values - now).max(axis=1) for values in others]
         first, later = (int(gap.argmax()) for gap in gaps)
         found = (float(times[first]), 1), (float(times[later]), int(spans[later]))
         least = _LOWEST_PEAK * np.ptp(now)

@@ -131,19 +131,13 @@ class Repetition:
         for (times, later), probe in product(trials, self._probes):
             if (later + 1) * self._period > self._defined:
                 continue
-            starts, slip = (
-                np.append(self._starts[:_LATER_STARTS], times),
-                _SLIP * later * self._period,
-            )
+            starts, delay = np.append(self._starts[:_LATER_STARTS], times), later * self._period
+            shifted = abs(starts + delay * np.array([0, 1, _SLIP, -_SLIP])[:, None])
             with suppress(*_UNDEFINED):
-                shifts = np.array([0, later * self._period, slip, -slip])[:, None]
-                now, *others = probe(abs(starts + shifts).ravel()).reshape(
-                    len(shifts), len(starts), -1
-                )
+                now, *others = probe(shifted.ravel()).reshape(*shifted.shape, -1)
                 gaps, *blurs = abs(others - now).max(axis=2)
-                if finding := _mismatch(
-                    starts, now, gaps - 2 * np.max(blurs, axis=0), f"{later:,} periods"
-                ):
+                gaps -= 2 * np.max(blurs, axis=0)
+                if finding := _mismatch(starts, now, gaps, f"{later:,} periods"):
                     warn(f"{self._subject}, but {finding}. {_LATER}", ModelWarning)
                     return
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import qutip
 import scipy.sparse as sp
 
-from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.coefficients.drives import Drives, Named
 from qutip_fcs._inputs.current import Current, functions_of
 from qutip_fcs._inputs.process import Process
 from qutip_fcs._linalg.operators.operator import Matrix
@@ -58,20 +57,23 @@ def _total(jumps: Sequence[_Jump], *, detected: bool = False) -> Expanded:
 class DrivenRates:
     def __init__(self, system: Any, args: Any, times: Array, drives: Drives) -> None:
         self._args, self._times, self._drives = args, times, drives
-        self._operators: list[qutip.QobjEvo] = []
-        self._rates = self._read(system, "H")
-        self._size = self._operators[0].shape[0]
+        #: By the identity of what the user gave, which is kept with it.
+        self._named: dict[int, tuple[Any, Named]] = {}
+        self._system = read_rates(system, "H", args, times)
+        self._size = self._system.shape[0]
 
-    def _read(self, value: Any, name: str) -> Expanded:
-        self._operators.append(operator := read_rates(value, name, self._args, self._times))
-        if operator.shape != (shape := self._operators[0].shape):
-            raise ModelError(
-                f"`{name}` must have shape {shape}, like the rate matrix, got shape "
-                f"{operator.shape}. A jump holds the counted rates, in their places."
-            )
-        return self._drives.expanded(operator, name)
+    def _read(self, jump: Any) -> Named:
+        if id(jump) not in self._named:
+            operator = read_rates(jump, "current", self._args, self._times)
+            if operator.shape != self._system.shape:
+                raise ModelError(
+                    f"`current` must have shape {self._system.shape}, like the rate matrix, got "
+                    f"shape {operator.shape}. A jump holds the counted rates, in their places."
+                )
+            self._named[id(jump)] = jump, Named(operator, "current")
+        return self._named[id(jump)][1]
 
-    def _jumps(self, current: Current, position: int) -> list[_Jump]:
+    def _operators_of(self, current: Current) -> list[Named]:
         if current.phase is not None:
             raise ModelError(
                 "`current` must count transitions of a rate equation, got a homodyne one."
@@ -81,10 +83,13 @@ class DrivenRates:
                 f"`{process}` needs `H` to be {process.needs}, got a rate equation. Pass that "
                 "object itself, or count jumps."
             )
+        return list(map(self._read, current.jumps))
+
+    def _jumps(self, current: Current, position: int) -> list[_Jump]:
         columns = current.jumps, current.weights, functions_of(current), current.efficiency
         return [
             _Jump(
-                self._read(jump, "current"),
+                self._drives.expanded(self._read(jump).operator, "current"),
                 float(efficiency),
                 jump,
                 {position: timed_weight(number, function, self._drives, self._args)},
@@ -93,6 +98,14 @@ class DrivenRates:
         ]
 
     def built(self, rho0: Any, currents: Sequence[Current], *, together: bool) -> KindInTime:
+        named = [
+            Named(self._system, "H"),
+            *(one for c in currents for one in self._operators_of(c)),
+        ]
+        functions = weight_operators(currents, self._args, float(self._times[0]))
+        named += (Named(weight, "weights") for weight in functions)
+        self._drives.survey(named)
+        self._rates = self._drives.expanded(self._system, "H")
         each = [self._jumps(current, k) for k, current in enumerate(currents)]
         schedule = self._drives.schedule()
         self._signs = Signs(schedule)
@@ -121,7 +134,7 @@ class DrivenRates:
         def written(x: Array) -> Array:
             return np.bincount(states, x, self._size)
 
-        operators = self._operators + weight_operators(currents, self._args, float(self._times[0]))
+        operators = [one.operator for one in named]
         stats = {"hilbert dimension": self._size, "dimension": self._size, "sector": len(states)}
         state = None if start is None else start[states]
         return KindInTime(dynamics, state, written, stats, operators)

@@ -49,6 +49,11 @@ def test_pulses_whose_widths_span_decades(seed):
     assert found == pytest.approx(photons(starts, widths, 110), 1e-8)
 
 
+def test_a_short_train_whose_first_pulse_is_on_from_the_start():
+    starts, widths = np.array([0, 10.123, 20.456]), np.full(3, 1e-4)
+    assert mean([X, pulses(starts, widths)], 35) == pytest.approx(photons(starts, widths, 35), 1e-8)
+
+
 def test_a_lone_pulse_in_a_function_that_returns_an_operator():
     found = mean(lambda t: np.pi / 0.006 * (1 <= t < 1.003) * X, 15)
     assert found == pytest.approx(photons(np.ones(1), np.array([0.003]), 15), 1e-8)
