@@ -195,6 +195,8 @@ def _legendre(subject, s):
     step = _CHORD / max(subject.current)
     theta, beside = (subject.oracle.scgf(subject.current, x) for x in (s, arb(s) + step))
     j = float((beside - theta) / step)
+    # Far out, the slope of a count that only rises is below the oracle's own error.
+    j = abs(j) if min(subject.current) >= 0 and not subject.current[-1] else j
     return j, (arb(s) * j - theta) * arb(1, 2.0**-64)
 
 

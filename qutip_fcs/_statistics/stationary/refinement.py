@@ -131,6 +131,8 @@ class _Refinement:
         """Return the solver error that meets `rtol`, or that shows a cumulant to be zero."""
         size, floor = abs(latest.values), self._model.rounding_of_rates(latest)
         goal: Array = np.maximum(self._rtol * size - floor, _MINOR * floor)
+        # The rounding of a homodyne phase is added to the error in the end, so room is left for it.
+        goal -= np.minimum(self._model.rounding_of_entries(latest), goal / 2)
         if (error <= goal)[self._wanted].all():
             return goal
         zero_level = RELATIVE_ZERO * self._model.term_scale(latest) + self._model.underflow_error(
