@@ -25,6 +25,7 @@ from qutip_fcs._support.qutip_settings import core_settings
 from .integration_options import Integration
 from .kinds_in_time import is_other_kind, read_other_kind, refuse_hierarchy, solver_parts
 from .problem import Problem, check_alone, is_periodic
+from .requests import refuse_no_current
 
 _ONE_PERIOD = (
     "The coefficients of a periodic Problem must be defined at all of `tlist`, got an array, which "
@@ -88,11 +89,8 @@ def listed(
     current: Any, as_given: Callable[[Any], Any] = lambda one: one
 ) -> tuple[list[Current], Names]:
     named = dict(current) if isinstance(current, Mapping) else {None: current}
-    if any(one is None for one in named.values()):
-        raise ModelError(
-            "`current` must say which jumps to count, got None. Pass one of the collapse "
-            "operators, or a list of (jump, weight) pairs."
-        )
+    for one in named.values():
+        refuse_no_current(one)
     found = as_currents({name: as_given(one) for name, one in named.items()})
     assert isinstance(found, dict)
     return list(found.values()), tuple(found) if isinstance(current, Mapping) else None

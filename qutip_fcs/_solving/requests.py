@@ -38,14 +38,18 @@ def _refuse_tags(model: Model, current: Any) -> None:
         refuse_tags(current)
 
 
-def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
-    """Check a current, or a dict of them, against the model."""
-    _refuse_tags(model, current)
+def refuse_no_current(current: Any) -> None:
     if current is None:
         raise ModelError(
             "`current` must say which jumps to count, got None. Pass one of the collapse "
             "operators, or a list of (jump, weight) pairs."
         )
+
+
+def check_currents(model: Model, current: Any) -> list[Counted] | dict[Any, list[Counted]]:
+    """Check a current, or a dict of them, against the model."""
+    _refuse_tags(model, current)
+    refuse_no_current(current)
     currents = as_currents(current)
     if isinstance(currents, dict):
         return {name: model.read_current(one) for name, one in currents.items()}
