@@ -32,7 +32,7 @@ def are_steep(changes: Array, steps: Array) -> Array:
 
 def located(function: Function, early: Array, late: Array, changes: Array, span: float) -> Array:
     """Return the first time after a switch in each interval; NaN where its change fades away."""
-    found, (left,) = np.full(len(early), np.nan), np.ones(len(early)).nonzero()
+    found, left = np.full(len(early), np.nan), np.arange(len(early))
     while len(left):
         parts = min(max(_CALLS_PER_ROUND // len(left), 2), _MOST_PARTS)
         times = early[:, None] + (late - early)[:, None] * (np.arange(parts + 1) / parts)
@@ -54,7 +54,7 @@ def kinks(function: Function, early: Array, late: Array, rounding: Array) -> Arr
 
     A closer look at a kink shows about the same change of slope, until `rounding` hides it.
     """
-    found, (left,) = np.full(len(early), np.nan), np.ones(len(early)).nonzero()
+    found, left = np.full(len(early), np.nan), np.arange(len(early))
     before = np.full(len(early), np.nan)
     while len(left):
         times = early[:, None] + (late - early)[:, None] * (
