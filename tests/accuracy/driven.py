@@ -128,7 +128,8 @@ class Driven:
             _scalar(w) if callable(w) else w for w in weights
         )
         if homodyne:
-            return Current.homodyne(jumps[self.forward[0]], PHASE, EFFICIENCY)
+            signal = Current.homodyne(jumps[self.forward[0]], PHASE, EFFICIENCY)
+            return Current([(signal, homodyne)]) if callable(homodyne) else signal
         pairs = [(jumps[k], forward or inefficient) for k in self.forward]
         pairs += [(jumps[k], backward) for k in self.backward]
         return Current([p for p in pairs if p[1]], efficiency=EFFICIENCY if inefficient else 1.0)

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from . import judge
-from .timed_cells import FAMILIES, cells_of, constant_rows, driven_row, run
+from . import driven_families, judge
+from .timed_cells import FAMILIES, Cell, cells_of, constant_rows, driven_row, run
 from .timed_columns import TIMED_COLUMNS
 
 SEEDS = 2
@@ -39,6 +39,30 @@ def test_cell(cell):
     is_unsettled = bool(re.fullmatch(UNSETTLED, cell.name))
     if faults := judge.faults(answer, truth, is_unsettled, cell.rtol, margin=1):
         pytest.fail("\n".join(faults), pytrace=False)
+
+
+def assert_right(family, column, current):
+    cell = Cell(driven_row(getattr(driven_families, family), 0), "operators", column, current)
+    assert judge.faults(*run(cell), False, margin=1) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("column", ["transient", "density"])
+@pytest.mark.parametrize("family", ["chirp", "modulated", "small_switch", "counter_rotating"])
+def test_a_homodyne_current_with_a_weight(family, column):
+    assert_right(family, column, "filtered")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("column", "current"),
+    [("transient", "net"), ("transient", "homodyne"), ("distribution", "net")],
+)
+@pytest.mark.parametrize("family", ["switches", "modulated"])
+def test_products_of_operators(family, column, current, monkeypatch):
+    """Only models that are too large for the oracle take this way by themselves."""
+    monkeypatch.setattr("qutip_fcs._models.driven.building.are_quicker", lambda *_: True)
+    assert_right(family, column, current)
 
 
 def test_the_quick_half_has_every_column():

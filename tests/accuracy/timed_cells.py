@@ -187,10 +187,16 @@ def _prepared(row):
     return model, _Remembering(oracle("homodyne" in row.currents))
 
 
+def _filter(t):
+    """The weight of the homodyne current "filtered". It changes its sign."""
+    return np.cos(0.4 * t) * np.exp(-0.1 * t)
+
+
 def run(cell):
     """Return the package's `Answer`, and the `Truth`."""
     model, oracle = _prepared(cell.row)
-    current = (*model.weights, 0, 0) if cell.current in TIMED else currents.WEIGHTS[cell.current]
+    weights = {**currents.WEIGHTS, "filtered": (0, 0, 0, _filter)}
+    current = (*model.weights, 0, 0) if cell.current in TIMED else weights[cell.current]
     counted = [current, currents.partner(model, current)][: 1 + (cell.column == "joint")]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)

@@ -173,7 +173,7 @@ def _affordable_times(subject, currents):
 
 
 def probabilities(subject):
-    units = [1.0 if callable(c[0]) else _unit(c, [0, 1]) for c in subject.currents]
+    units = [1.0 if any(map(callable, c)) else _unit(c, [0, 1]) for c in subject.currents]
     currents = [
         c if unit == 1 else tuple(w / unit for w in c)
         for c, unit in zip(subject.currents, units, strict=True)
