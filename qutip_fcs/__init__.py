@@ -25,6 +25,8 @@ from ._api.solver.solver import (
 from ._api.stationary import cumulants, factorial_cumulants, steadystate
 from ._api.thermodynamics import entropy_production, uncertainty_product
 from ._inputs.current import Current
+from ._inputs.wide_band import WideBandEnvironment
+from ._models.baths.master_equation import MasterEquation
 from ._plugin import install as _install
 from ._results.circuit_events import CircuitEvents
 from ._results.cumulants import Cumulants
@@ -64,6 +66,7 @@ __all__ = [
     "FCSError",
     "FCSSolver",
     "JointDistribution",
+    "MasterEquation",
     "ModeTruncation",
     "ModelError",
     "ModelWarning",
@@ -75,6 +78,7 @@ __all__ = [
     "TransientCumulants",
     "TruncationWarning",
     "WaitingTimes",
+    "WideBandEnvironment",
     "circuit_events",
     "converge",
     "cumulants",

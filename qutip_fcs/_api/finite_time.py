@@ -7,6 +7,7 @@ from qutip_fcs._inputs.current import NamedCurrents, OneCurrent
 from qutip_fcs._inputs.options import checked_order, number
 from qutip_fcs._inputs.types import Integer, Operators, Options, Reals, State, System
 from qutip_fcs._linalg.propagation.dynamics import Dynamics
+from qutip_fcs._models.baths.master_equation import MasterEquation
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.transient import TransientCumulants
 from qutip_fcs._solving.driven import Given, evolving, read_times
@@ -15,6 +16,8 @@ from qutip_fcs._solving.periodic import periodic_cumulants
 from qutip_fcs._solving.problem import Problem
 from qutip_fcs._statistics.finite_time import cumulants
 from qutip_fcs._support.errors import ModelError
+
+from . import stationary
 
 
 @overload
@@ -105,7 +108,7 @@ def transient_cumulants(
     times, order = read_times(tlist), checked_order(order)
     if holds_hierarchy(H):
         return hierarchy_cumulants(H, rho0, times, c_ops, current, order, args, options)
-    model = evolving(H, rho0, times, c_ops, current, args, options)
+    model = evolving(H, rho0, times, c_ops, current, args, options, order=order)
 
     def counted(dynamics: Dynamics) -> TransientCumulants:
         found = cumulants.transient_cumulants(dynamics, model.state, times, order, model.control)
@@ -185,6 +188,13 @@ def floquet_cumulants(
     0.333
     """
     order, own = checked_order(order), H.period if isinstance(H, Problem) else None
+    if isinstance(equation := H.system if isinstance(H, Problem) else H, MasterEquation):
+        if T not in (None, equation.period) or args is not None:
+            raise ModelError(
+                "`T` and `args` must be left out for a `MasterEquation`. Give them to it, as "
+                "`period` and `args`."
+            )
+        return stationary.cumulants(H, c_ops, current=current, order=order, options=options)
     period = number(own if T is None else T, "T")
     if own not in (None, period):
         raise ModelError(f"`T` must be left out, or be the Problem's `period`, {own}, got {T}.")

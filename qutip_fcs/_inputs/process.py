@@ -21,4 +21,6 @@ class Process:
     @property
     def needs(self) -> str:
         """The kind of model that has it, for a message."""
-        return "a `piqs.Dicke`" if self.quantity == "piqs" else "a `HEOMSolver`, which has baths"
+        return (
+            "a `piqs.Dicke`" if self.quantity == "piqs" else "a `MasterEquation` or a `HEOMSolver`"
+        )

@@ -18,6 +18,12 @@ class QuantumObject(Protocol):
     def dag(self) -> Any: ...
 
 
+class HasLiouvillian(Protocol):
+    """A `MasterEquation`, which a lower layer cannot name."""
+
+    def liouvillian(self) -> Any: ...
+
+
 class SparseMatrix(Protocol):
     """The same for SciPy's sparse matrices and arrays."""
 
@@ -28,7 +34,7 @@ Matrix: TypeAlias = QuantumObject | NDArray[Any] | SparseMatrix
 #: Constant, or in any form that `qutip.mesolve` takes.
 Operator: TypeAlias = Matrix | Sequence[Any] | Callable[..., Any]
 Operators: TypeAlias = Iterable[Operator] | Operator
-System: TypeAlias = Union[Operator, qutip.MESolver, "HEOMSolver", "Dicke", None]
+System: TypeAlias = Union[Operator, HasLiouvillian, qutip.MESolver, "HEOMSolver", "Dicke", None]
 State: TypeAlias = Matrix | Sequence[Any]
 Reals: TypeAlias = float | Sequence[float] | NDArray[np.floating[Any] | np.integer[Any]]
 #: A real function of time, in any style of a QuTiP coefficient.

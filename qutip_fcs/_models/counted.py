@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from qutip_fcs._inputs.current import Channel
 from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._support.errors import ModelError
 
 
 class Exchange(NamedTuple):
@@ -27,6 +28,15 @@ class Counted(NamedTuple):
 
 #: Counting terms, and their weight in each of several currents that are measured together.
 Weighted = tuple[Counted, tuple[float, ...]]
+
+
+def refuse_efficiency(channel: Channel) -> None:
+    if channel.efficiency != 1:
+        raise ModelError(
+            f"`efficiency` must be 1 for `{channel.process}`, got {channel.efficiency:g}: a bath's "
+            "exchange is not a series of detections, of which some could be missed. Use a weight "
+            "to scale it."
+        )
 
 
 def grouped(channels: list[Channel], jumps: list[list[Entries]]) -> list[Counted]:

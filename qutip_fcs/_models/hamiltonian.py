@@ -1,5 +1,7 @@
 """Checks that a Hamiltonian is Hermitian."""
 
+import math
+
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._support.errors import ModelError
 
@@ -19,7 +21,8 @@ def hermitian_part(
     if not defect:
         return hamiltonian
     largest = hamiltonian.largest()
-    rate = max([j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators])
+    rates = [j.largest() ** 2 for j in jumps] + [d.largest() for d in dissipators]
+    rate = max(rates, default=math.inf)
     if defect > max(_ROUNDING * largest, min(_OF_ENTRY * largest, _OF_RATE * rate)):
         raise ModelError(
             f"`{name}` must be a Hermitian Hamiltonian, got max|H - H†| = {defect:.3g} against "

@@ -1,12 +1,14 @@
 """Works out which detectors several currents have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from qutip_fcs._inputs.current import Channel, Current, channels
 from qutip_fcs._inputs.jumps.containment import same_jump
 from qutip_fcs._inputs.matrices import Entries, Operand
+from qutip_fcs._inputs.process import Process
 from qutip_fcs._support.errors import Caught, ModelError, ModelWarning, collected_warnings, warn
 
 from .counted import Counted, Weighted
@@ -119,3 +121,22 @@ def shared(model: Model, currents: Sequence[Current]) -> list[Weighted]:
         group = groups_by_key.setdefault(key, (Counted([], 1.0, d.efficiency, d.homodyne), each))
         group[0].jumps.append(d.jump)
     return list(groups_by_key.values())
+
+
+def _jumps_of(current: Current) -> Current:
+    """Return a current without its baths. It may have nothing left."""
+    kept = [k for k, jump in enumerate(current.jumps) if not isinstance(jump, Process)]
+    own = copy(current)
+    own.jumps = tuple(current.jumps[k] for k in kept)
+    own.weights, own.efficiency = current.weights[kept], current.efficiency[kept]
+    return own
+
+
+def of_jumps(model: Callable[[], Model], currents: Sequence[Current]) -> list[Weighted]:
+    """Do `shared` for the jumps alone, among currents that may also count baths."""
+    jumps = {k: own for k, c in enumerate(currents) if (own := _jumps_of(c)).jumps}
+    found = []
+    for group, weights in shared(model(), list(jumps.values())) if jumps else ():
+        by_position = dict(zip(jumps, weights, strict=True))
+        found.append((group, tuple(by_position.get(k, 0.0) for k in range(len(currents)))))
+    return found

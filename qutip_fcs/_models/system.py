@@ -1,16 +1,16 @@
 """Recognises which kind of model the arguments `system` and `c_ops` describe."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import scipy.sparse as sp
 
 from qutip_fcs._inputs.jumps.containment import is_superoperator
-from qutip_fcs._inputs.matrices import Entries, Operand, describe, is_matrix, read
-from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, refuse_c_ops, unwrapped
+from qutip_fcs._inputs.matrices import Entries, Operand, read
+from qutip_fcs._inputs.solvers import is_dicke, is_hierarchy, named_c_ops, refuse_c_ops, unwrapped
 from qutip_fcs._support.errors import ModelError
 
+from .baths.master_equation import MasterEquation
 from .dicke.model import DickeModel
 from .hamiltonian import hermitian_part
 from .hierarchy.model import HierarchyModel
@@ -25,16 +25,6 @@ _NO_DISSIPATION = (
 )
 
 
-def _read_c_ops(c_ops: Any) -> list[Operand]:
-    if c_ops is None:
-        return []
-    if is_matrix(c_ops):
-        return [read(c_ops, "c_ops")]
-    if isinstance(c_ops, str | dict) or not isinstance(c_ops, Iterable):
-        raise ModelError(f"`c_ops` must be a list of collapse operators, got {describe(c_ops)}.")
-    return [read(c, f"c_ops[{k}]") for k, c in enumerate(c_ops)]
-
-
 def assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entries]) -> Entries:
     drift = -1j * hamiltonian.sparse()
     if jumps:
@@ -45,6 +35,9 @@ def assembled(hamiltonian: Entries, jumps: list[Entries], dissipators: list[Entr
 
 def read_model(system: Any, c_ops: Any) -> Model:
     """Check a constant model of any kind."""
+    if isinstance(system, MasterEquation):
+        refuse_c_ops(system, c_ops)
+        return system._model
     if is_hierarchy(system) or is_dicke(system):
         refuse_c_ops(system, c_ops)
         return HierarchyModel.of(system) if is_hierarchy(system) else DickeModel.of(system)
@@ -53,7 +46,7 @@ def read_model(system: Any, c_ops: Any) -> Model:
 
 def _read_operators(system: Any, c_ops: Any) -> Model:
     """Check a Hamiltonian with collapse operators, or a Liouvillian."""
-    operators = _read_c_ops(c_ops)
+    operators = [read(*named) for named in named_c_ops(c_ops)]
     if system is None and operators:
         size = min(
             math.isqrt(op.entries.dimension) if op.is_super else op.entries.dimension

@@ -9,19 +9,23 @@ import numpy as np
 from qutip_fcs._inputs.coefficients.composition import defined_between
 from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.coefficients.switches import resolution
+from qutip_fcs._inputs.coefficients.varying import array_length
 from qutip_fcs._inputs.current import Current, as_currents
 from qutip_fcs._inputs.options import check_args, real_list
 from qutip_fcs._inputs.solvers import is_dicke, refuse_c_ops, unwrapped
 from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
+from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.driven.building import built
 from qutip_fcs._models.driven.dicke import DrivenDicke
 from qutip_fcs._models.driven.model import DrivenModel
+from qutip_fcs._models.hierarchy.tags import refuse_tags
 from qutip_fcs._models.kind_in_time import KindInTime
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.qutip_settings import core_settings
 
+from .baths_in_time import read_baths
 from .integration_options import Integration
 from .kinds_in_time import is_other_kind, read_other_kind, refuse_hierarchy, solver_parts
 from .problem import Problem, check_alone, is_periodic
@@ -59,20 +63,7 @@ class Given(NamedTuple):
         return cls(*solver_parts(H, c_ops, current, rho0), args)
 
     def array_length(self) -> int:
-        """Return the length of the longest coefficient that is a bare array; 0 for none."""
-        return _array_length(self.system, self.c_ops)
-
-
-def _array_length(*operators: Any) -> int:
-    lengths = [0]
-    for item in operators:
-        if isinstance(item, list | tuple):
-            lengths.append(_array_length(*item))
-        elif is_dicke(item):
-            lengths.append(_array_length(item.hamiltonian))
-        elif isinstance(item, np.ndarray) and item.ndim == 1:
-            lengths.append(len(item))
-    return max(lengths)
+        return array_length(self.system, self.c_ops)
 
 
 def read_times(tlist: Any) -> Array:
@@ -115,11 +106,19 @@ def read_in_time(
     *,
     together: bool = False,
     counts_only: bool = False,
+    order: int | None = None,
 ) -> tuple[KindInTime, Names]:
-    """Return the model and its checked currents, over the span of `times`."""
+    """Return the model and its checked currents, over the span of `times`.
+
+    `order` is that of the cumulants that will be asked for; None stands for a distribution.
+    """
     system, c_ops, current, rho0, args = given
     refuse_hierarchy(system)
     with memory.explained(), core_settings(auto_tidyup=False):
+        if isinstance(system, BathModel):
+            refuse_tags(current)
+            currents, names = listed(current)
+            return read_baths(system, rho0, currents, args, drives, order, together), names
         if is_other_kind(system, c_ops, args, times):
             currents, names = listed(current)
             return read_other_kind(
@@ -157,6 +156,7 @@ def evolving(
     options: Any,
     *,
     together: bool = False,
+    order: int | None = None,
 ) -> Evolving:
     """If `together`, a jump that feeds several currents is one detector."""
     began, integration = time.perf_counter(), Integration.of(options)
@@ -166,7 +166,12 @@ def evolving(
     if is_periodic(H) and given.array_length():
         raise ModelError(_ONE_PERIOD)
     model, names = read_in_time(
-        given, times, Drives(times, integration.sampling), together=together, counts_only=True
+        given,
+        times,
+        Drives(times, integration.sampling),
+        together=together,
+        counts_only=True,
+        order=order,
     )
     if is_periodic(H):
         first, last = defined_between([*model.operators, *(j for js in model.jumps for j in js)])

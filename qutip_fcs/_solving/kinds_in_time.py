@@ -10,10 +10,11 @@ from qutip.core.dimensions import Dimensions, SuperSpace
 from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.current import Channel, Current
 from qutip_fcs._inputs.matrices import Entries
-from qutip_fcs._inputs.solvers import is_hierarchy, refuse_c_ops
+from qutip_fcs._inputs.solvers import is_hierarchy, refuse_c_ops, refuse_tensor_pair
 from qutip_fcs._inputs.stored_forms import restored_matrix
 from qutip_fcs._linalg.operators.operator import Matrix
 from qutip_fcs._linalg.propagation.dynamics import Detector, Dynamics, Term
+from qutip_fcs._models.baths.master_equation import MasterEquation
 from qutip_fcs._models.dicke.model import DickeModel
 from qutip_fcs._models.driven_rates.model import DrivenRates
 from qutip_fcs._models.driven_rates.reading import is_rate_matrix
@@ -29,6 +30,7 @@ from qutip_fcs._models.lindblad.model import LindbladModel
 from qutip_fcs._models.liouvillian import LiouvillianModel
 from qutip_fcs._models.protocol import Model
 from qutip_fcs._models.rates import RateModel
+from qutip_fcs._models.system import read_model
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
@@ -79,7 +81,10 @@ def _own_current(channels: list[Channel]) -> Current:
 
 
 def solver_parts(system: Any, c_ops: Any, current: Any, rho0: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the same four, with an `FCSSolver` replaced by its model, current and `rho0`."""
+    """Return the same four, with a `MasterEquation` or an `FCSSolver` replaced by its parts."""
+    if isinstance(system, MasterEquation):
+        return read_model(system, c_ops), None, current, rho0
+    refuse_tensor_pair(system)
     if (inputs := inputs_of(system)) is None:
         return system, c_ops, current, rho0
     refuse_c_ops(system, c_ops)

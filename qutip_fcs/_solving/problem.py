@@ -7,6 +7,7 @@ from qutip_fcs._inputs.current import NamedCurrents, OneCurrent, as_currents
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import check_args, number
 from qutip_fcs._inputs.types import Operators, State, System
+from qutip_fcs._models.baths.master_equation import MasterEquation
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._results.types import NamedCumulants, Result
 from qutip_fcs._support.errors import ModelError
@@ -94,6 +95,13 @@ class Problem(Generic[Result]):
     ) -> None:
         as_currents(current)
         check_args(args)
+        if isinstance(system, MasterEquation) and period is not None:
+            if period != system.period:
+                raise ModelError(
+                    f"`period` must be given to the `MasterEquation`, which has {system.period}, "
+                    "and not to its `Problem`."
+                )
+            period = None
         if period is not None:
             number(period, "period")
             if rhoss is not None:

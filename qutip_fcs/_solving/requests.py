@@ -10,6 +10,7 @@ import numpy as np
 from qutip_fcs._inputs.current import Current, as_current, as_currents, channels
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import MAX_ORDER, integer
+from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.counted import Counted, Weighted
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.hierarchy.tags import refuse_tags
@@ -23,7 +24,7 @@ from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 
-from . import hierarchy_statistics
+from . import bath_checks, hierarchy_statistics
 from .prepared import Prepared
 
 # The most combinations of orders that a joint cumulant may run through. Each needs a solve, and the
@@ -34,7 +35,7 @@ _BYTES_PER_UNKNOWN = 48.0
 
 
 def _refuse_tags(model: Model, current: Any) -> None:
-    if isinstance(model, HierarchyModel):
+    if isinstance(model, HierarchyModel | BathModel):
         refuse_tags(current)
 
 
@@ -112,7 +113,9 @@ def _spectra(
 
 
 def check_state(prepared: Prepared) -> None:
-    """Warn if a hierarchy's truncations may put its steady state off."""
+    """Warn if a hierarchy's truncations, or a secular approximation, put the steady state off."""
+    if isinstance(prepared.model, BathModel):
+        bath_checks.check_state(prepared)
     if isinstance(prepared.model, HierarchyModel):
         hierarchy_statistics.check_state(prepared)
 
@@ -125,6 +128,8 @@ def steady_state(prepared: Prepared) -> Any:
 def _counters(prepared: Prepared, groups: Sequence[Weighted]) -> list[Counter]:
     """Return the detectors. This may enlarge the sector, and so replace `prepared.drazin`."""
     jumps = prepared.jumps([group for group, _ in groups])
+    if isinstance(prepared.model, BathModel):
+        return bath_checks.checked_counters(prepared, groups)
     return [
         Counter(jump, weights, group.efficiency, group.homodyne)
         for jump, (group, weights) in zip(jumps, groups, strict=True)

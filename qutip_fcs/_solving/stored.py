@@ -15,6 +15,7 @@ from qutip_fcs._inputs.stored_forms import (
     stored_channel,
     stored_matrix,
 )
+from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.dicke.model import DickeModel
 from qutip_fcs._models.general.reading import restored_generator
 from qutip_fcs._models.general.vectors import VectorModel
@@ -35,6 +36,7 @@ _KINDS: dict[str, type[Model]] = {
     "rates": RateModel,
     "dicke": DickeModel,
     "hierarchy": HierarchyModel,
+    "baths": BathModel,
 }
 # The arguments of `from_generator` are stored as they are, and choose their class when read.
 _GENERATOR = "generator"

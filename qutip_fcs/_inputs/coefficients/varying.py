@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions, SuperSpace
 
 from qutip_fcs._inputs.matrices import describe, read
+from qutip_fcs._inputs.solvers import is_dicke
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelError
 from qutip_fcs._support.locks import ForkSafeLock
@@ -25,6 +26,19 @@ def _has_string(value: Any) -> bool:
 
 def is_raw(value: Any) -> bool:
     return isinstance(value, np.ndarray) or bool(sp.issparse(value))
+
+
+def array_length(*operators: Any) -> int:
+    """Return the length of the longest coefficient that is a bare array; 0 for none."""
+    lengths = [0]
+    for item in operators:
+        if isinstance(item, list | tuple):
+            lengths.append(array_length(*item))
+        elif is_dicke(item):
+            lengths.append(array_length(item.hamiltonian))
+        elif isinstance(item, np.ndarray) and item.ndim == 1:
+            lengths.append(len(item))
+    return max(lengths)
 
 
 def read_varying(value: Any, name: str, space: Any, args: Any, times: Array) -> qutip.QobjEvo:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qutip_fcs._linalg.operators.complexified import by_parts
-from qutip_fcs._linalg.operators.operator import Generator
+from qutip_fcs._linalg.operators.operator import Generator, Matrix, Operator
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.steady_state.source_state import sampled_error, still_improving
@@ -56,6 +56,15 @@ def _norms(z: Array, weights: Array) -> Array:
 
 def _products(y: Array, x: Array) -> Array:
     return np.asarray(np.einsum("kiw,kjw->ijw", y, x))
+
+
+def _images(operator: Operator, x: Array) -> Array:
+    """Multiply the first axis of a complex array."""
+    if isinstance(operator, Matrix):
+        return on_columns(operator.apply, x) if x.ndim > 1 else operator.apply(x)
+    return np.apply_along_axis(
+        lambda z: operator.apply(z.real.copy()) + 1j * operator.apply(z.imag.copy()), 0, x
+    )
 
 
 def second_order_error(r: Array, s: Array, resolvent_norms: Array) -> Array:
@@ -109,7 +118,7 @@ def corrected_elements(
         + _ROUNDING * EPS * abs(readout_terms)
     )
     effects = [
-        _products(y, on_columns(change.generator.dot, x) + change.b.T[:, :, None])
+        _products(y, _images(change.generator, x) + change.b.T[:, :, None])
         + (0.0 if change.u is None else on_columns(change.u.dot, x))
         for change in sources.changes
     ]
@@ -147,7 +156,9 @@ def elements_by_refinement(sources: Sources, solve: Solve, frequency: float) -> 
             + drazin.admixture * safe_norm(abs(x)) * np.linalg.norm(readouts, axis=1)
         )
         for k, change in enumerate(sources.changes):
-            input_effects[k, :, j] = sources.u @ correction(change.generator @ x + change.b[j])
+            input_effects[k, :, j] = sources.u @ correction(
+                _images(change.generator, x) + change.b[j]
+            )
             if change.u is not None:
                 input_effects[k, :, j] += change.u @ x
         for k, deviation in enumerate(state.deviations):

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from qutip_fcs._linalg.operators.operator import Generator, Jump
+from qutip_fcs._linalg.operators.operator import Generator, Jump, Operator
 from qutip_fcs._linalg.precision.wide import combine, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import moduli, safe_norm
 from qutip_fcs._linalg.steady_state.source_state import SteadyState, Variation
@@ -19,7 +18,7 @@ _SEED = 1965
 class Change(NamedTuple):
     """What one sample of the rounding of the user's matrices does to L, to b and perhaps to u."""
 
-    generator: sp.csr_array
+    generator: Operator
     b: Array
     u: Array | None
 

@@ -175,6 +175,8 @@ class Generator(Operator):
     uncertainty: float = 0.0
     #: Whether the user gave the matrix itself, in which the rates of several jumps are summed.
     is_ready_made = False
+    #: Whether its `uncertainty` lies in its operators, so that no rounding passes for a slow decay.
+    has_exact_products = False
     #: Whether it has a `block_form`.
     has_blocks = True
 
@@ -190,9 +192,9 @@ class Generator(Operator):
     def closed_classes(self) -> int:
         """Count the closed classes (sets of states with no way out); each has a steady state."""
 
-    def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
+    def perturbation(self, rng: np.random.Generator) -> Operator:
         """Return a random trace-preserving change of the entries within their `uncertainty`."""
-        return sp.csr_array((self.size, self.size))
+        return Sum(self.size, [])
 
     def without(self, jumps: Sequence[Jump]) -> Terms:
         """Return the generator minus the gain terms of `jumps`, which must cancel exactly."""

@@ -51,7 +51,7 @@ def prepared_inverse(
         except SteadyStateError as error:
             refusal = error
     # The entries of a Liouvillian or a hierarchy are rounded, which would pass for a slow decay.
-    exact = generator.has_blocks and not generator.uncertainty
+    exact = generator.has_blocks and (generator.has_exact_products or not generator.uncertainty)
     if exact and isinstance(evidence, Unresolved):
         try:
             return SlowDrazin(generator, settings, record, None)

@@ -9,9 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from qutip_fcs._linalg.operators.operator import Jump, Sum
+from qutip_fcs._linalg.operators.operator import Jump, Operator, Sum
 from qutip_fcs._linalg.precision.wide import Vector, combine, head_sum, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import make_traceless, safe_norm, term_sizes
 from qutip_fcs._support.arrays import EPS, Array
@@ -35,7 +34,7 @@ _SEED = 2008
 class Variation(NamedTuple):
     """A perturbation of a user's matrix within its rounding, and the steady state's response."""
 
-    generator: sp.csr_array
+    generator: Operator
     state: Array
     seed: int
 
@@ -161,6 +160,6 @@ class SteadyState:
         generator, rng = self.drazin.generator, np.random.default_rng(_SEED)
         changes = [generator.perturbation(rng) for _ in range(_SAMPLES) if generator.uncertainty]
         return [
-            Variation(c, -self.drazin.linear.solve(c @ self.rounded, _VARIATION_RTOL).x, seed)
+            Variation(c, -self.drazin.linear.solve(c.apply(self.rounded), _VARIATION_RTOL).x, seed)
             for seed, c in enumerate(changes)
         ]

@@ -31,10 +31,16 @@ def communicating_classes(operators: Sequence[Operator], states: int) -> Array:
     return np.unique(_components(targets, sources, size)[:states], return_inverse=True)[1]
 
 
-def has_positive_cycle(weighted: Sequence[tuple[float, Operator]]) -> bool:
-    """Tell whether the weights of the steps add up to more than zero around some cycle."""
+def has_positive_cycle(weighted: Sequence[tuple[float | Array, Operator]]) -> bool:
+    """Tell whether the weights of the steps add up to more than zero around some cycle.
+
+    An operator has one weight, or one for each of its steps.
+    """
     targets, sources, counts = _edges([operator for _, operator in weighted])
-    weights = np.repeat([w - _CANCELLED * abs(w) for w, _ in weighted], counts)
+    weights = np.concatenate(
+        [np.broadcast_to(w, n) for (w, _), n in zip(weighted, counts, strict=True)]
+    )
+    weights = weights - _CANCELLED * abs(weights)
     size = max(targets.max(initial=0), sources.max(initial=0)) + 1
     labels = _components(targets[weights >= 0], sources[weights >= 0], size)
     targets, sources = labels[targets], labels[sources]

@@ -1,8 +1,8 @@
 """The generator of a `piqs.Dicke`, with the rounding of its operators as part of every error."""
 
 import numpy as np
-import scipy.sparse as sp
 
+from qutip_fcs._linalg.operators.operator import Matrix, Operator
 from qutip_fcs._models.lindblad.model import Lindbladian, LindbladModel
 from qutip_fcs._models.lindblad.rounding import PERTURBATION, perturbed
 from qutip_fcs._models.sector.blocks import Blocks
@@ -30,11 +30,11 @@ class DickeGenerator(Lindbladian):
         if self.size > self.populations:
             self.rate = max(self.rate, _LOCAL_SHARE * local_rate)
 
-    def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
+    def perturbation(self, rng: np.random.Generator) -> Operator:
         """Change the operators, not the matrix's entries: what they conserve stays conserved."""
         seed = int(rng.integers(_SEEDS, dtype=np.int64))
         hamiltonian, *c_ops = (
             perturbed(operator, seed, PERTURBATION) for operator in self._operators
         )
         changed = Lindbladian(LindbladModel(hamiltonian, c_ops, None), self._sector)
-        return (changed.matrix() - self.matrix()) * (EPS / PERTURBATION)
+        return Matrix((changed.matrix() - self.matrix()) * (EPS / PERTURBATION))

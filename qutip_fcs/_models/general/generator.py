@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._linalg.operators.any_basis import AnyBasis, RoundedJump, perturbed
-from qutip_fcs._linalg.operators.operator import BlockForm, Jump
+from qutip_fcs._linalg.operators.operator import BlockForm, Jump, Matrix, Operator
 from qutip_fcs._models.counted import Counted
 from qutip_fcs._models.sector import graphs
 from qutip_fcs._models.sector.explicit import ExplicitGenerator
@@ -163,8 +163,8 @@ class GeneralSector(AnyBasis, ExplicitGenerator):
         matrix, errors = self.layout.real_form(rounded)
         return RoundedJump(matrix, self.populations, errors)
 
-    def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
-        return self._trace_preserving(perturbed(self._errors, rng))
+    def perturbation(self, rng: np.random.Generator) -> Operator:
+        return Matrix(self._trace_preserving(perturbed(self._errors, rng)))
 
     def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
         return self._trace_preserving(

@@ -6,7 +6,6 @@ serves every neighbouring hierarchy.
 
 import math
 from collections.abc import Iterator, Sequence
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,8 @@ import numpy as np
 from qutip_fcs._inputs.current import Channel, Current, channels
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._inputs.process import Process
-from qutip_fcs._models.counted import Counted, Exchange, Weighted
+from qutip_fcs._models import sharing
+from qutip_fcs._models.counted import Counted, Exchange, Weighted, refuse_efficiency
 from qutip_fcs._models.liouvillian import LiouvillianModel
 from qutip_fcs._support.errors import ModelError
 
@@ -46,11 +46,7 @@ class CurrentReader:
 
     def shared(self, currents: Sequence[Current]) -> list[Weighted]:
         found = self._exchanges([channels(current) for current in currents])
-        jumps = {k: own for k, c in enumerate(currents) if (own := _jumps_of(c)).jumps}
-        for group, weights in self._system.shared(list(jumps.values())) if jumps else ():
-            by_position = dict(zip(jumps, weights, strict=True))
-            found.append((group, tuple(by_position.get(k, 0.0) for k in range(len(currents)))))
-        return found
+        return found + sharing.of_jumps(lambda: self._system, currents)
 
     @cached_property
     def _system(self) -> LiouvillianModel:
@@ -97,12 +93,7 @@ class CurrentReader:
         """Yield whether energy is counted and of which bath, with its factor."""
         if (process := channel.process) is None:
             return
-        if channel.efficiency != 1:
-            raise ModelError(
-                f"`efficiency` must be 1 for `{process}`, got {channel.efficiency:g}: a bath's "
-                "exchange is not a series of detections, of which some could be missed. Use a "
-                "weight to scale it."
-            )
+        refuse_efficiency(channel)
         counted = counted_exponents(self._equations.exponents, process.label, "tag")
         for number, bath in enumerate(self._baths):
             if bath.places[0] not in counted:
@@ -130,12 +121,3 @@ def _chemical_potential(bath: Bath, process: Process) -> float:
             "`[Current.energy(tag), (Current.particles(tag), -mu)]`."
         )
     return bath.expansion.mu
-
-
-def _jumps_of(current: Current) -> Current:
-    """Return a current without its baths. It may have nothing left."""
-    kept = [k for k, jump in enumerate(current.jumps) if not isinstance(jump, Process)]
-    own = copy(current)
-    own.jumps = tuple(current.jumps[k] for k in kept)
-    own.weights, own.efficiency = current.weights[kept], current.efficiency[kept]
-    return own

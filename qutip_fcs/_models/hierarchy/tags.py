@@ -59,13 +59,13 @@ def counted_exponents(exponents: Sequence[Any], bath: Any, name: str) -> list[in
 
 
 def refuse_tags(current: Any) -> None:
-    """Tell the user of a hierarchy who gives no current, or a bath's bare tag, what to write."""
+    """Tell the user of baths who gives no current, or a bath's bare tag, what to write."""
     if isinstance(current, Mapping | list | tuple):
         for item in current.values() if isinstance(current, Mapping) else current:
             refuse_tags(item)
     elif current is None or isinstance(current, str):
         tag = "tag" if current is None else repr(current)
         raise ModelError(
-            f"`current` must say what to count, got {current!r}. For a bath of a hierarchy, pass "
+            f"`current` must say what to count, got {current!r}. For a bath, pass "
             f"`Current.particles({tag})` if it is fermionic, or `Current.heat({tag})`."
         )

@@ -145,20 +145,12 @@ class Sandwich(Jump):
         high, low = self.exact_drift
         return (*stack([high]), low.values), jumps
 
-    def _whole_blocks(self, x: Wide) -> Array:
-        """Return all entries of the blocks in four rows: real high and low, then imaginary."""
-        full = np.empty((4, len(x.high)))
-        for row, part in enumerate((x.high, x.low)):
-            flat = self._blocks.spread(part, complex)
-            full[row], full[row + 2] = flat.real, flat.imag
-        return full
-
     def apply_wide(self, x: Wide) -> Wide:
         from . import sandwich_kernels as kernels
 
         geometry, y = self._blocks.geometry, Wide.zeros(len(x.high))
         drift, jumps = self._wide_operators
-        full = self._whole_blocks(x)
+        full = self._blocks.whole(x)
         if drift is not None:
             kernels.add_drift(geometry, *drift, full, y.high, y.low)
         if jumps is not None:

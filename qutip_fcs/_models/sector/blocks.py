@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._linalg.precision.wide import Wide
 from qutip_fcs._support import memory
 from qutip_fcs._support.arrays import Array
 
@@ -169,6 +170,14 @@ class Blocks(Layout):
         flat = np.empty(self.size, dtype)
         spread(self.geometry, x, 1j if flat.dtype.kind == "c" else 1.0, flat)
         return flat
+
+    def whole(self, x: Wide) -> Array:
+        """Return all entries of the blocks in four rows: real high and low, then imaginary."""
+        full = np.empty((4, self.size))
+        for row, part in enumerate((x.high, x.low)):
+            flat = self.spread(part, complex)
+            full[row], full[row + 2] = flat.real, flat.imag
+        return full
 
     def join(self, stacks: list[Array], factor: float) -> Array:
         """Undo `split`, taking `factor` times the Hermitian part."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from qutip_fcs._linalg.operators.operator import Jump, Matrix, Sum, Terms
+from qutip_fcs._linalg.operators.operator import Jump, Matrix, Operator, Sum, Terms
 from qutip_fcs._linalg.precision import wide
 from qutip_fcs._linalg.precision.wide import Vector, Wide
 from qutip_fcs._support.arrays import EPS, Array
@@ -91,8 +91,8 @@ class ExplicitGenerator(SectorGenerator):
     def matrix(self) -> sp.csr_array:
         return self._matrix
 
-    def perturbation(self, rng: np.random.Generator) -> sp.csr_array:
-        return self._perturbed(self._matrix, rng)
+    def perturbation(self, rng: np.random.Generator) -> Operator:
+        return Matrix(self._perturbed(self._matrix, rng))
 
     def _perturbed(self, matrix: sp.csr_array, rng: np.random.Generator) -> sp.csr_array:
         change = matrix.copy()

@@ -10,13 +10,13 @@ import numpy as np
 
 from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW
 from qutip_fcs._linalg.steady_state.drazin import Drazin
-from qutip_fcs._statistics.counters import Counter, identity
+from qutip_fcs._statistics.counters import Counter, GradedJump, identity, tolerated_negativity
 from qutip_fcs._statistics.positivity import warn_if_indefinite, warn_if_negative
 from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
-from .recursion import Index, Term
+from .recursion import Index, Term, orders_needed
 from .refinement import Estimate, estimate
 
 # Weights that differ by at most this, relative to the largest, differ only by their rounding.
@@ -42,6 +42,10 @@ def _product(factors: Sequence[Sequence[float]], m: Index) -> Fraction:
     return Fraction(sum(math.prod(Fraction(w[k]) for w, k in term) for term in terms))
 
 
+def _only_at(order: Index, value: Fraction, m: Index) -> Fraction:
+    return value if m == order else Fraction(0)
+
+
 def _falling_power(factor: Fraction, weight: Fraction, m: Index) -> Fraction:
     """Differentiate (1 + z)^weight."""
     return math.prod((weight - k for k in range(m[0])), start=factor)
@@ -52,7 +56,12 @@ def joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index]) 
     found = _joint(drazin, counters, wanted)
     for k, orders in enumerate(wanted):
         if sum(orders) == 2 and (sign := _variance_sign(counters, orders)):
-            warn_if_negative("The noise c2", sign * float(found.values[k]), float(found.errors[k]))
+            value, error = sign * float(found.values[k]), float(found.errors[k])
+            if value < -error:
+                error += tolerated_negativity(drazin, counters, len(orders))[
+                    orders.index(max(orders))
+                ]
+                warn_if_negative("The noise c2", value, error)
     return found
 
 
@@ -60,6 +69,8 @@ def _variance_sign(counters: Sequence[Counter], orders: Index) -> float:
     """Return the sign that a second cumulant must have if its currents are proportional, else 0."""
     if max(orders) == 2:
         return 1.0
+    if any(isinstance(c.jump, GradedJump) for c in counters):
+        return 0.0
     weights = np.array([c.weights for c in counters]).reshape(-1, len(orders))
     pair = weights[:, np.flatnonzero(orders)].T
     if not pair.any(axis=1).all():
@@ -82,7 +93,13 @@ def _joint(drazin: Drazin, counters: Sequence[Counter], wanted: Sequence[Index])
     for counter in counters:
         weights = _scaled(counter.weights, exponents)
         derivative = partial(_power, counter.strength, weights)
-        if counter.factors:
+        if isinstance(graded := counter.jump, GradedJump):
+            terms += [
+                Term(graded.derivative(m), partial(_only_at, m, derivative(None, m)))
+                for m in orders_needed(wanted)[1:]
+                if derivative(None, m)
+            ]
+        elif counter.factors:
             factors = [_scaled(factor, exponents) for factor in counter.factors]
             terms.append(Term(counter.jump, partial(_product, factors)))
         elif not counter.homodyne:
@@ -110,17 +127,29 @@ def cumulants(drazin: Drazin, counters: Sequence[Counter], order: int, kind: str
     terms = [
         Term(c.jump, partial(_falling_power, Fraction(c.efficiency), Fraction(c.weights[0])))
         for c in counters
+        if not isinstance(c.jump, GradedJump)
+    ]
+    terms += [
+        Term(c.jump.factorial_derivative(n), partial(_only_at, (n,), Fraction(1)))
+        for c in counters
+        if isinstance(c.jump, GradedJump)
+        for (n,) in wanted
     ]
     found = estimate(drazin, terms, wanted)
     if order > 1:
         (f1, f2), (e1, e2) = found.values[:2].tolist(), found.errors[:2].tolist()
-        warn_if_negative("The noise c2 = f1 + f2", f1 + f2, e1 + e2)
+        warn_if_negative(
+            "The noise c2 = f1 + f2",
+            f1 + f2,
+            e1 + e2 + tolerated_negativity(drazin, counters, 1)[0],
+        )
     return found
 
 
 def covariance(drazin: Drazin, counters: Sequence[Counter], count: int) -> Estimated:
     found = second_cumulants(drazin, counters, count)
-    warn_if_indefinite("The noise c2", *found)
+    tolerated = np.diag(tolerated_negativity(drazin, counters, count))
+    warn_if_indefinite("The noise c2", found.values, found.errors + tolerated)
     return found
 
 

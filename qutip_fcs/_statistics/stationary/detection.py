@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qutip_fcs._linalg.operators.derived import Combination
-from qutip_fcs._linalg.operators.operator import Generator, Matrix
+from qutip_fcs._linalg.operators.operator import Generator
 from qutip_fcs._linalg.precision.wide import Vector, Wide, combine, head_sum, narrow, widen
 from qutip_fcs._linalg.solvers.deep_refinement import refined_deeply
 from qutip_fcs._linalg.solvers.entrywise import UNDERFLOW, safe_norm
@@ -131,5 +131,5 @@ def perturbed_generator(generator: Generator, seed: int | None) -> Generator:
     """Return the generator, randomly perturbed within its rounding if there is a seed."""
     if seed is None:
         return generator
-    change = Matrix(generator.perturbation(np.random.default_rng(seed)))
+    change = generator.perturbation(np.random.default_rng(seed))
     return Combination(generator, [(1.0, generator), (1.0, change)])

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qutip_fcs._linalg.precision.wide import Vector, combine, multiply, narrow
+from qutip_fcs._linalg.precision.wide import Vector, combine, narrow, widen
 from qutip_fcs._linalg.solvers.entrywise import (
     UNDERFLOW,
     make_traceless,
@@ -192,7 +192,7 @@ class ErrorModel:
     def perturbed_input(self, latest: Pass, rng: np.random.Generator) -> Forcing:
         """Draw a change of a ready-made generator, and of its jumps, within their rounding."""
         change, states = self._drazin.generator.perturbation(rng), latest.states
-        sources = {k: multiply(change, vector) for k, vector in states.items()}
+        sources = {k: change(widen(vector)) for k, vector in states.items()}
         if not self.has_rounded_jumps:
             return Forcing(sources, {})
         recursion, seed = self.recursion, int(rng.integers(np.iinfo(np.int32).max))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qutip_fcs._linalg.precision.sliced import two_sum
 from qutip_fcs._linalg.precision.wide import Wide
 from qutip_fcs._linalg.solvers.entrywise import safe_norm
 from qutip_fcs._linalg.steady_state.drazin import Drazin
@@ -20,13 +21,6 @@ from qutip_fcs._support.arrays import EPS, Array
 from .error_model import TRUSTED_BOUND
 
 
-def _two_sum(a: Array, b: Array) -> Wide:
-    """Add without rounding, by Knuth's TwoSum."""
-    total = a + b
-    b_rounded = total - a
-    return Wide(total, (a - (total - b_rounded)) + (b - b_rounded))
-
-
 def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
     """Bound, or else measure, the effect of the rounding of a ready-made generator."""
     generator, state = drazin.generator, drazin.state()
@@ -39,14 +33,16 @@ def _input_error(drazin: Drazin, x: Array, trace: float) -> float:
     rng, changes = np.random.default_rng(SAMPLING_SEED), []
     for _ in range(SAMPLES):
         change = generator.perturbation(rng)
-        changes.append(safe_norm(drazin.solve(change @ x - drazin.solve(trace * (change @ state)))))
+        changes.append(
+            safe_norm(drazin.solve(change.apply(x) - drazin.solve(trace * change.apply(state))))
+        )
     return SAMPLING_SAFETY * max(changes)
 
 
 def inverse_of(drazin: Drazin, parts: Sequence[Sequence[Array]]) -> tuple[list[Array], float]:
     """Solve for the sum of each pair of `parts`. One bound serves all entries of all solutions."""
     generator, solutions, error, scale = drazin.generator, [], 0.0, 0.0
-    for b in (_two_sum(*pair) for pair in parts):
+    for b in (Wide(*two_sum(*pair)) for pair in parts):
         x, x_error = drazin.solve_with_error(b) if b.high.any() else (b.high, 0.0)
         if generator.uncertainty and x_error:
             x_error += _input_error(drazin, x, generator.trace(b.high))

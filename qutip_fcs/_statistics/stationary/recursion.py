@@ -72,12 +72,17 @@ def _orders_up_to(n: Index) -> Iterator[Index]:
     return product(*(range(k + 1) for k in n))
 
 
+def orders_needed(wanted: Sequence[Index]) -> list[Index]:
+    """Return the orders `wanted` and all below them, from zero up."""
+    return sorted({m for n in wanted for m in _orders_up_to(n)}, key=sum)
+
+
 class Recursion:
     """The recursion for the orders `wanted` and all below them."""
 
     def __init__(self, drazin: Drazin, terms: Sequence[Term], wanted: Sequence[Index]) -> None:
         self.drazin, self.terms = drazin, terms
-        self.zero, *self.orders = sorted({m for n in wanted for m in _orders_up_to(n)}, key=sum)
+        self.zero, *self.orders = orders_needed(wanted)
         self._has_state = {m for n in wanted for m in _orders_up_to(n) if m != n}
         self._derivatives = [{m: term.derivative(m) for m in self.orders} for term in terms]
         #: For each n, the triples m, n - m and C(n, m).

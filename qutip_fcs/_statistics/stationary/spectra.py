@@ -1,6 +1,6 @@
 """Spectra: S_ij(ω) is the integral of exp(iωτ) <δI_i(τ) δI_j(0)> over all τ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,13 @@ from qutip_fcs._linalg.frequency_domain.sources import Sources
 from qutip_fcs._linalg.operators.operator import Jump, Terms
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.steady_state.source_state import SteadyState, sampled_error
-from qutip_fcs._statistics.counters import Counter, Signal, check_squares
+from qutip_fcs._statistics.counters import (
+    Counter,
+    GradedJump,
+    Signal,
+    check_squares,
+    tolerated_negativity,
+)
 from qutip_fcs._statistics.positivity import warn_if_indefinite
 from qutip_fcs._statistics.tolerance import (
     DOUBLE_FIRST_UNKNOWNS,
@@ -42,6 +48,19 @@ class _Signal(Signal):
         return [(f * g, change) for f, jump in jumps for g, change in jump.entry_rounding(seed)]
 
 
+def _pairs_of_weights(counters: Sequence[Counter]) -> Iterator[tuple[Counter, Array]]:
+    """Yield detectors, each with the factor of its mean in the shot noise of every two currents."""
+    for c in counters:
+        products = np.outer(c.weights, c.weights)
+        if not isinstance(c.jump, GradedJump):
+            yield c, products
+            continue
+        for i, j in zip(*np.triu(products).nonzero(), strict=True):
+            own = np.zeros_like(products)
+            own[i, j] = own[j, i] = products[i, j]
+            yield c._replace(jump=c.moment(int(i), int(j))), own
+
+
 class _ShotNoise:
     """The δ term of the correlations, each detection's with itself, as arrays [i, j, 1]."""
 
@@ -50,8 +69,8 @@ class _ShotNoise:
         #: For terms that are not positive, what `values` would be if nothing in it cancelled.
         self._gross = np.zeros((count, count, 1))
         effects = np.zeros((len(state.variations), count, count, 1))
-        for c in counters:
-            weights = np.outer(c.weights, c.weights)[:, :, None]
+        for c, products in _pairs_of_weights(counters):
+            weights = products[:, :, None]
             if c.homodyne:
                 self.values += weights
                 errors += 2 * EPS * abs(weights)
@@ -119,7 +138,7 @@ def _at_positive(
             )
         if np.isfinite(errors).all() and (errors <= drazin.settings.rtol * sizes).all():
             return Estimated(values, errors)
-    state = SteadyState.refined(drazin, [c.jump for c in counters if any(c.weights)])
+    state = SteadyState.refined(drazin, [c.jump for c, w in _pairs_of_weights(counters) if w.any()])
     values, errors, input_errors, sizes = _spectra(state, counters, count, frequencies)
     unresolved = ~(errors - input_errors <= sizes).all(axis=(0, 1))
     if unresolved.any():
@@ -136,9 +155,10 @@ def cross_spectrum(
 ) -> Estimated:
     """Return the complex array [i, j, ω]."""
     found, nonzero = unchecked_cross_spectrum(drazin, counters, count, wlist), wlist != 0
+    errors = found.errors + np.diag(tolerated_negativity(drazin, counters, count))[:, :, None]
     for what, chosen in (("The noise c2", ~nonzero), ("The spectrum", nonzero)):
         if chosen.any():
-            warn_if_indefinite(what, *(part[:, :, chosen] for part in found))
+            warn_if_indefinite(what, found.values[:, :, chosen], errors[:, :, chosen])
     return found
 
 

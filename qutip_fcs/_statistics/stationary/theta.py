@@ -21,7 +21,7 @@ from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.tilted.cycles import has_positive_cycle
 from qutip_fcs._linalg.tilted.eigenvalue import LARGEST, Leading, Start, for_eigenvalues, leading
 from qutip_fcs._linalg.tilted.shifted import Effort
-from qutip_fcs._statistics.counters import Counter
+from qutip_fcs._statistics.counters import Counter, GradedJump
 from qutip_fcs._statistics.tolerance import (
     RELATIVE_ZERO,
     ROUNDED_INPUT,
@@ -58,6 +58,8 @@ _CAUSES = {
 _MIN_MARGIN_OF_GAP, _MIN_MARGIN_OF_GUESS = 1e-3, 1e-6
 # With exponential extrapolation, it is this share of the nonlinear part. Chosen by trial.
 _GROWTH_MARGIN = 0.3
+# A graded jump is split into at most this many.
+_MOST_PARTS = 16
 # The preconditioner of L is reused while the tilt is below this share of the typical rate.
 _WEAK_TILT = 0.05
 
@@ -97,6 +99,22 @@ def _exponential(s: float, weight: float) -> Fraction:
     return Fraction(mantissa << max(shift, 0), 1 << max(-shift, 0))
 
 
+def _split(counter: Counter) -> list[Counter]:
+    """Split a graded jump into ordinary ones if it can be, as their factors are exact at any s."""
+    jump = counter.jump
+    if isinstance(jump, GradedJump) and (jump.is_exact or not any(jump.units)):
+        parts = jump.parts(_MOST_PARTS)
+        if parts is not None:
+            return [Counter(part, weights, 1.0) for weights, part in parts]
+    return [counter]
+
+
+def _amounts(counter: Counter) -> Array:
+    """Return the weight of a jump; for a graded one, that of each of its steps."""
+    jump = counter.jump
+    return jump.amounts if isinstance(jump, GradedJump) else np.array(counter.weights[:1])
+
+
 class Theta:
     """θ(s) of one current. It remembers its points, which guide the search for the next."""
 
@@ -105,7 +123,8 @@ class Theta:
         if drazin.generator.singles < drazin.generator.size:
             drazin.require_unique("large deviations")
         self._drazin, self._generator = drazin, drazin.generator
-        self._counters, self._rtol = counters, rtol
+        self._counters = counters = [part for c in counters for part in _split(c)]
+        self._rtol = rtol
         self._settings = for_eigenvalues(drazin.generator, drazin.settings)
         self.states = self._generator.populations
         self._without = cache(self._generator.without)
@@ -113,9 +132,13 @@ class Theta:
         with collected_warnings():
             (mean, self.noise), self.errors, _ = cumulants(drazin, counters, 2, "ordinary")
         self.homodyne = any(c.homodyne for c in counters)
-        self.weights = [abs(c.weights[0]) for c in counters if not c.homodyne]
+        self.weights: list[float] = []
+        for sizes in (abs(_amounts(c)) for c in counters if not c.homodyne):
+            self.weights += {float(sizes[sizes > 0].min(initial=sizes.max())), float(sizes.max())}
         state, flat = abs(drazin.state()), np.zeros(self.states)
-        activity = sum(c.strength * abs(c.weights[0]) * (c.jump.readout @ state) for c in counters)
+        activity = sum(
+            c.strength * abs(c.weights[0]) * (c.moment(0).readout @ state) for c in counters
+        )
         self.points = {0.0: Point(0.0, 0.0, float(mean), float(activity), 0.0, flat)}
 
     @cached_property
@@ -126,7 +149,7 @@ class Theta:
 
     def can_flow(self, sign: float) -> bool:
         """Tell whether the count can run on for ever in this direction."""
-        counted = [(sign * c.weights[0], c.jump) for c in self._counters]
+        counted = [(sign * _amounts(c), c.jump) for c in self._counters]
         return self.homodyne or has_positive_cycle(
             [(0.0, op) for _, op in self._uncounted] + counted
         )
@@ -137,6 +160,8 @@ class Theta:
         for c in self._counters:
             if c.homodyne:
                 gains.append((Fraction(c.strength) * Fraction(s), c.jump))
+            elif isinstance(c.jump, GradedJump):
+                gains.append((Fraction(1), c.jump.tilted(s)))
             else:
                 gains.append((Fraction(c.efficiency) * _exponential(s, c.weights[0]), c.jump))
         return gains
@@ -151,7 +176,7 @@ class Theta:
         terms: Terms = []
         for c, (factor, jump) in zip(self._counters, gains, strict=True):
             change = factor if c.homodyne else factor - Fraction(c.efficiency)
-            if not c.homodyne and change < -0.5:
+            if not c.homodyne and (change < -0.5 or jump is not c.jump):
                 removed.append(c.jump)
                 change += 1
             terms.append((change, jump))
@@ -204,11 +229,14 @@ class Theta:
         result = leading(self._generator, terms, self._settings, self._start(s), self._rtol)
         pair, slope, activity, term_size = result.pair, Fraction(0), 0.0, 0.0
         for c, (factor, jump) in zip(self._counters, gains, strict=True):
-            weight = c.weights[0]
-            size, scaled = rescaled_term(c.strength if c.homodyne else factor, jump, result.scaling)
-            flow = Fraction(weight) * Fraction(size) * Fraction(pair.expectation(scaled))
-            slope, activity = slope + flow, activity + abs(float(flow))
-            term_size += abs(float(flow)) * (abs(s) if c.homodyne else min(abs(s), 1 / abs(weight)))
+            weight, parts = c.weights[0], [(c.strength if c.homodyne else factor, jump)]
+            if isinstance(c.jump, GradedJump):
+                parts = [(1 / weight, part) for part in c.jump.flows(s)]
+            for size, scaled in (rescaled_term(*part, result.scaling) for part in parts):
+                flow = Fraction(weight) * Fraction(size) * Fraction(pair.expectation(scaled))
+                slope, activity = slope + flow, activity + abs(float(flow))
+                reach = abs(s) if c.homodyne else min(abs(s), 1 / abs(weight))
+                term_size += abs(float(flow)) * reach
         rounding = self._input_error([*self._uncounted, *gains], result)
         if not pair.is_isolated and rounding > result.error:
             # At an exceptional point the first-order effect diverges, while θ moves by a root.
@@ -262,7 +290,9 @@ class Theta:
         series = self._series(s)
         if series and series.error <= self._rtol * abs(series.value):
             return series
-        all_vanish = math.isinf(s) and all(s * c.weights[0] < 0 for c in self._counters)
+        all_vanish = math.isinf(s) and all(
+            (np.sign(s) * _amounts(c) <= 0).all() for c in self._counters
+        )
         while self.weights and not all_vanish:
             last = self._farthest(s)
             field = last + math.copysign(max(abs(last), _FIRST_STEP / max(self.weights)), s)

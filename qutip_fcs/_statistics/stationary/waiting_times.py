@@ -12,7 +12,7 @@ from qutip_fcs._linalg.precision.wide import Vector, narrow
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.time_domain.evolution import Evolution, trace_norm, without_trace
 from qutip_fcs._linalg.time_domain.exponential import evolve
-from qutip_fcs._statistics.counters import Counter, Signal
+from qutip_fcs._statistics.counters import Counter, GradedJump, Signal
 from qutip_fcs._statistics.positivity import warn_if_negative
 from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import EPS, Array
@@ -129,6 +129,15 @@ def waiting_times(
         raise ModelError(f"`tlist` must hold no negative time, got {tlist.min():g}.")
     drazin.require_unique("waiting times")
     refuse_homodyne([*stops, *starts], "waiting times")
+    stops, starts = (
+        [
+            c._replace(jump=c.jump.detections(), weights=(1.0,))
+            if isinstance(c.jump, GradedJump)
+            else c
+            for c in side
+        ]
+        for side in (stops, starts)
+    )
     curves = _WaitingTime(drazin, stops, starts, tlist)
     estimate = curves.run(try_rough=False)
     density, moments = (

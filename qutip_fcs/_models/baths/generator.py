@@ -1,0 +1,222 @@
+"""A master equation on its blocks of levels: the commutator with H, the loss and the gain."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._linalg.operators.operator import BlockForm, Jump, Matrix, Operator, Sum, Terms
+from qutip_fcs._linalg.precision.sliced import two_sum
+from qutip_fcs._linalg.precision.wide import Vector, Wide, widen
+from qutip_fcs._models.counted import Counted, Weighted
+from qutip_fcs._models.lindblad.sandwich import Sandwich
+from qutip_fcs._models.sector import graphs
+from qutip_fcs._models.sector.blocks import Blocks, ragged_range
+from qutip_fcs._models.sector.drift import Drift
+from qutip_fcs._models.sector.generator import SectorGenerator
+from qutip_fcs._statistics.counters import Counter
+from qutip_fcs._support.arrays import EPS, Array
+
+from .amplitudes import Amplitudes, Factor, Form, Gain
+from .exchange import BathExchange
+from .gain import DENSE_UNKNOWNS, Products
+from .sector import LevelBlocks, closed
+
+# The unit of the errors. An entry with a larger one counts as that much larger itself.
+_UNCERTAINTY = 8 * EPS
+_SEEDS = 2**31 - 1
+
+
+def _all_entries(blocks: Blocks) -> tuple[Array, Array]:
+    """Return the rows and the columns of the flattened blocks."""
+    widths = blocks.end - blocks.begin
+    return np.arange(blocks.populations).repeat(widths), ragged_range(blocks.begin, widths)
+
+
+class _Loss(Sandwich):
+    """X -> G X + X G†, for the G that takes from the trace what `gain` adds."""
+
+    def __init__(self, gain: Products, changes: Callable[[int], Products] | None = None) -> None:
+        self._gain, self._changes, blocks = gain, changes, gain.tiles.blocks
+        flat = sum(gain.tiles.gram(left, right) for left, right in gain.sides)
+        self.values = -0.5 * np.asarray(flat)
+        rows, columns = _all_entries(blocks)
+        (used,) = self.values.nonzero()
+        self.drift = Entries(rows[used], columns[used], self.values[used], blocks.populations)
+        super().__init__(blocks, self.drift, [])
+
+    @cached_property
+    def exact_drift(self) -> tuple[Entries, Entries]:
+        """The rounding of its anti-Hermitian part only changes H, so that is taken as it is."""
+        blocks, identity = self._blocks, np.zeros(self._blocks.size)
+        identity[: blocks.populations] = 1
+        row = widen(self._gain.apply_transposed(widen(identity)))
+        rows, columns = _all_entries(blocks)
+        shares = np.where(rows == columns, -0.5, -0.25)
+        high, low = (shares * blocks.spread(part, complex) for part in (row.high, row.low))
+        turning = (self.values - self.values[blocks.flat_offsets[columns] + rows].conj()) / 2
+        high, rounding = two_sum(high, turning)
+        low += rounding
+        (used,) = ((high != 0) | (low != 0)).nonzero()
+        first, second = (
+            Entries(rows[used], columns[used], x[used], len(blocks.end)) for x in (high, low)
+        )
+        return first, second
+
+    def rounding(self, seed: int) -> Terms:
+        return [] if self._changes is None else [(1.0, _Loss(self._changes(seed)))]
+
+
+class _Turning(Matrix):
+    """The commutator with H, which turns each coherence at its Bohr frequency."""
+
+    def __init__(self, blocks: Blocks, frequencies: Array, errors: Array | None = None) -> None:
+        head, self._blocks, self._errors = blocks.populations, blocks, errors
+        partners = (head + (np.arange(blocks.size - head) ^ 1)).astype(np.int32)
+        starts = np.maximum(np.arange(blocks.size + 1) - head, 0).astype(np.int32)
+        values = np.column_stack([-frequencies, frequencies]).ravel()
+        super().__init__(sp.csr_array((values, partners, starts), shape=(blocks.size,) * 2))
+
+    def rounding(self, seed: int) -> Terms:
+        if self._errors is None:
+            return []
+        noise = np.random.default_rng([seed, 1]).standard_normal(len(self._errors))
+        return [(1.0, _Turning(self._blocks, self._errors * noise))]
+
+
+class BathGenerator(SectorGenerator):
+    """`jump_of` is the method of `BathModel`."""
+
+    uncertainty, has_exact_products = _UNCERTAINTY, True
+    layout: LevelBlocks
+
+    def __init__(
+        self, form: Form, blocks: LevelBlocks, jump_of: Callable[[Counted], Form | list[int]]
+    ) -> None:
+        self.amplitudes, self._jump_of = Amplitudes(form, blocks), jump_of
+        self._gain = Gain(self.amplitudes, [Factor(np.ones(len(self.amplitudes.left)))])
+        self._loss, head = _Loss(self._gain, self._gain.change), blocks.populations
+        frequencies, errors = blocks.basis.frequencies(blocks.first, blocks.second)
+        errors += EPS * abs(frequencies)
+        self._turning: Terms = []
+        if blocks.size > head:
+            self._turning.append((1.0, _Turning(blocks, frequencies, errors)))
+        self._whole = Sum(blocks.size, self.without(()))
+        drift, i, j = self._loss.drift, blocks.node_rows, blocks.node_columns
+        super().__init__(blocks, np.maximum(-2 * drift.diagonal().real, 0))
+        sums, still = np.bincount(drift.columns, abs(drift.values), head), np.zeros(head)
+        self.magnitudes = np.maximum(
+            blocks.per_unknown(sums[i] + sums[j] + np.append(still, abs(frequencies))),
+            (self._gain.column_errors + blocks.per_unknown(np.append(still, errors)))
+            / _UNCERTAINTY,
+        )
+        self.entries = min(self.amplitudes.tiles.entries + self._loss.entries, blocks.size**2)
+
+    @cached_property
+    def _dense(self) -> Array:
+        return self._whole.dense()
+
+    def dense(self) -> Array:
+        return self._dense.copy() if self.size <= DENSE_UNKNOWNS else self._whole.dense()
+
+    def matrix(self) -> sp.csr_array:
+        return self._whole.matrix()
+
+    def apply(self, x: Array) -> Array:
+        if self.size <= DENSE_UNKNOWNS:
+            return np.asarray(self._dense @ x)
+        return np.asarray(sum(part.apply(x) for _, part in self._whole.terms))
+
+    def apply_wide(self, x: Wide) -> Wide:
+        return self._whole.apply_wide(x)
+
+    def apply_transposed(self, x: Vector) -> Vector:
+        return self._whole.apply_transposed(x)
+
+    def without(self, jumps: Sequence[Jump]) -> Terms:
+        shares, others = np.ones(len(self.amplitudes.left)), []
+        for jump in jumps:
+            if isinstance(jump, Gain) and jump.amplitudes is self.amplitudes:
+                shares -= jump.factors[0].left
+            else:
+                others.append((-1.0, jump))
+        gain = Gain(self.amplitudes, [Factor(shares)]) if jumps else self._gain
+        return [(1.0, gain), (1.0, self._loss), *self._turning, *others]
+
+    def perturbation(self, rng: np.random.Generator) -> Operator:
+        seed = int(rng.integers(_SEEDS))
+        change = self._gain.change(seed)
+        turning = [term for _, part in self._turning for term in part.rounding(seed)]
+        return Sum(self.size, [(1.0, change), (1.0, _Loss(change)), *turning])
+
+    def jump(self, counted: Counted) -> Jump | None:
+        """For an exchange it is only the gain of those baths: `counters` gives their amounts."""
+        couplings, blocks = self.amplitudes.transitions.couplings, self.layout
+        if counted.homodyne:
+            c = blocks.basis.to_levels(counted.jumps[0])
+            return (
+                Sandwich(blocks, blocks.localise(c), []) if blocks.are_invariant_under(c) else None
+            )
+        found = self._jump_of(counted)
+        if not isinstance(found, Form):
+            return Gain(self.amplitudes, [Factor(np.isin(couplings, found) * 1.0)])
+        rows, columns = found.transitions[:2]
+        leaves = (blocks.local[columns] >= 0) & (blocks.local[rows] < 0)
+        labels = closed(blocks.labels.copy(), found.operators, rows, columns)
+        if blocks.is_closed and (leaves.any() or not np.array_equal(labels, blocks.labels)):
+            return None
+        own = Amplitudes(found, blocks)
+        return Gain(own, [Factor(np.ones(len(own.left)))])
+
+    def exchange(self, groups: Sequence[Weighted]) -> BathExchange:
+        """Return the one counting term of all the groups, which must be exchanges."""
+        baths = [bath for group, _ in groups if group.exchange for bath in group.exchange.baths]
+        count = max(*baths, int(self.amplitudes.transitions.couplings.max(initial=0))) + 1
+        weights = np.full((count, 2, len(groups[0][1])), np.nan)
+        weights[baths] = 0.0
+        for group, each in groups:
+            assert group.exchange is not None
+            weights[list(group.exchange.baths), int(not group.exchange.is_energy)] += each
+        return BathExchange(self.amplitudes, weights)
+
+    def counters(self, groups: Sequence[Weighted]) -> list[Counter]:
+        """Return the detectors of groups that all stay within this sector."""
+        found = []
+        for group, weights in groups:
+            if not group.exchange and (jump := self.jump(group)):
+                found.append(Counter(jump, weights, group.efficiency, group.homodyne))
+        if exchanges := [(group, weights) for group, weights in groups if group.exchange]:
+            exchange = self.exchange(exchanges)
+            found.append(Counter(exchange, exchange.units, 1.0))
+        return found
+
+    def _state_steps(self) -> tuple[Array, Array]:
+        (targets, sources), drift = self._gain.steps(), self._loss.drift
+        return (
+            np.concatenate([targets, drift.rows, drift.columns]),
+            np.concatenate([sources, drift.columns, drift.rows]),
+        )
+
+    def closed_classes(self) -> int:
+        return graphs.closed_classes(*self._state_steps(), self.populations, self.populations)
+
+    @cached_property
+    def _drift(self) -> Drift:
+        blocks, drift, head = self.layout, self._loss.drift, self.populations
+        energies, _ = blocks.basis.frequencies(blocks.states[blocks.begin], blocks.states)
+        operator = Entries.of(drift.sparse() - 1j * sp.diags_array(energies))
+        found, tiles = self.amplitudes.transitions, self.amplitudes.tiles
+        # A preconditioner needs only the rates, so each channel stands for all its operators.
+        values, channels = (
+            found.amplitudes * np.sqrt(np.maximum(found.spectra, 0)),
+            found.channels(),
+        )
+        order, jumps = np.lexsort((tiles.columns, tiles.rows, channels)), []
+        for own in np.split(order, np.flatnonzero(np.diff(channels[order])) + 1):
+            jumps.append(Entries(tiles.rows[own], tiles.columns[own], values[own], head))
+        return Drift(blocks, operator, [jump for jump in jumps if len(jump.values)])
+
+    def block_form(self) -> BlockForm:
+        return self._drift

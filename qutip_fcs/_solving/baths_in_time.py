@@ -1,0 +1,203 @@
+"""Brings a `MasterEquation` to the finite-time calls."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from qutip_fcs._inputs.coefficients.drives import Drives
+from qutip_fcs._inputs.current import Current
+from qutip_fcs._inputs.matrices import Entries
+from qutip_fcs._linalg.backends.protocol import Settings
+from qutip_fcs._linalg.operators.operator import Matrix, Operator, Sum
+from qutip_fcs._linalg.propagation.dynamics import Control, Detector, Dynamics, Term, Weight
+from qutip_fcs._linalg.propagation.schedule import Schedule
+from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
+from qutip_fcs._models.baths.comparison import RTOL, comparison
+from qutip_fcs._models.baths.exchange import BathExchange
+from qutip_fcs._models.baths.generator import BathGenerator
+from qutip_fcs._models.baths.model import BathModel
+from qutip_fcs._models.driven.model import read_initial_state
+from qutip_fcs._models.kind_in_time import (
+    KindInTime,
+    Timed,
+    narrow_indices,
+    timed_groups,
+    weight_operators,
+)
+from qutip_fcs._statistics.counters import identity
+from qutip_fcs._statistics.finite_time.cumulants import transient_cumulants
+from qutip_fcs._statistics.finite_time.distributions.lattice import common_step
+from qutip_fcs._statistics.tolerance import SAMPLING_SEED
+from qutip_fcs._support.arrays import Array
+from qutip_fcs._support.errors import FCSError, ModelError, collected_warnings
+
+# A generator with more entries is applied as products of dense matrices.
+_MOST_ENTRIES = 2e7
+# A distribution has a detector for each amount that a jump can add, up to so many.
+_MOST_AMOUNTS = 500
+# The state that the checks look at is solved to this tolerance.
+_STATE_RTOL = 1e-10
+_NO_LATTICE = (
+    "`current` must change by multiples of one step for a distribution, got {}. Count "
+    "`Current.particles`, or use `transient_cumulants`."
+)
+
+
+def _buckets(groups: Sequence[Timed], together: bool) -> list[list[Timed]]:
+    """Gather the exchanges that are one counting term: those of a current, with one function."""
+    buckets: dict[Any, list[Timed]] = {}
+    functions: dict[Any, Any] = {}
+    for group, weights in groups:
+        if group.exchange and any(weight.scale for weight in weights):
+            position = 0 if together else next(k for k, w in enumerate(weights) if w.scale)
+            signals = weights[position].signals
+            if functions.setdefault((position, group.exchange.baths), signals) != signals:
+                raise ModelError(
+                    "`current` must give each bath one function of time, got several. Count the "
+                    "parts one by one, or multiply a `Current` of them all by one function."
+                )
+            buckets.setdefault((position, signals), []).append((group, weights))
+    return list(buckets.values())
+
+
+def _on_a_lattice(exchange: BathExchange) -> list[tuple[tuple[float, ...], Operator]]:
+    parts = exchange.parts(_MOST_AMOUNTS)
+    if parts is None:
+        raise ModelError(_NO_LATTICE.format("jumps with many amounts, or several in superposition"))
+    for amounts in np.transpose([amounts for amounts, _ in parts]):
+        try:
+            if amounts.any():
+                common_step(amounts[amounts != 0], np.zeros(1))
+        except ModelError:
+            listed = np.array2string(np.unique(amounts), threshold=8, separator=", ")
+            raise ModelError(_NO_LATTICE.format(f"the incommensurate {listed}")) from None
+    return list(parts)
+
+
+class _Builder:
+    """`order` is that of the cumulants, or None for a distribution."""
+
+    def __init__(self, generator: BathGenerator, schedule: Schedule, order: int | None) -> None:
+        self._generator, self._order = generator, order
+        self._is_matrix_free = generator.entries > _MOST_ENTRIES
+        # The errors of the levels and rates are a term of their own, times a signal of 0 ± 1.
+        edges = np.array(schedule.span)
+        self._error = (schedule.signals,) if generator.layout.basis.drive else ()
+        unknown = Schedule(edges, np.zeros((1, 1, 1)), np.full((1, 1), 4.0))
+        self._schedule = Schedule.joined([schedule, unknown]) if self._error else schedule
+
+    def _terms(self, operator: Operator, change: Operator | None = None) -> tuple[Term, ...]:
+        def term(operator: Operator, signals: tuple[int, ...]) -> Term:
+            formed = operator if self._is_matrix_free else Matrix(narrow_indices(operator.matrix()))
+            return Term(formed, signals)
+
+        if not self._error:
+            return (term(operator, ()),)
+        change = change or Sum(self._generator.size, operator.rounding(SAMPLING_SEED))
+        return term(operator, ()), term(change, self._error)
+
+    def _of_baths(self, bucket: list[Timed]) -> Iterator[Detector]:
+        signals = next(w.signals for w in bucket[0][1] if w.scale)
+        exchange = self._generator.exchange(
+            [(g, tuple(w.scale for w in each)) for g, each in bucket]
+        )
+        parts = _on_a_lattice(exchange) if self._order is None else exchange.parts(self._order)
+        if parts is not None:
+            for amounts, jump in parts:
+                yield Detector(
+                    self._terms(jump), tuple(Weight(x, signals * bool(x)) for x in amounts)
+                )
+            return
+        assert self._order is not None
+        weights = tuple(Weight(unit, signals * bool(unit)) for unit in exchange.units)
+        for n in range(1, self._order + 1):
+            jump = exchange.derivative(tuple(n * bool(unit) for unit in exchange.units))
+            yield Detector(self._terms(jump), weights, 1 / math.factorial(n), n)
+
+    def dynamics(self, groups: Sequence[Timed], together: bool) -> Dynamics:
+        generator, layout = self._generator, self._generator.layout
+        detectors = [d for bucket in _buckets(groups, together) for d in self._of_baths(bucket)]
+        for group, weights in groups:
+            if group.exchange or not (jump := generator.jump(group)):
+                continue
+            if group.homodyne:
+                detectors.append(Detector(self._terms(jump), weights, group.efficiency**0.5, 1))
+                detectors.append(Detector((Term(identity(generator)),), weights, 0.5, 2))
+            else:
+                detectors.append(Detector(self._terms(jump), weights, group.efficiency))
+        rng = np.random.default_rng(SAMPLING_SEED)
+        return Dynamics(
+            layout.size,
+            layout.populations,
+            self._schedule,
+            self._terms(generator, generator.perturbation(rng) if self._error else None),
+            tuple(detectors),
+            (layout.local[layout.first], layout.local[layout.second]),
+            matrix_free=self._is_matrix_free,
+            uncertainty=generator.uncertainty,
+        )
+
+
+def _mean_state(generator: BathGenerator, start: Array, duration: float) -> Array:
+    """Return the state, averaged with the weight exp(-t / duration)."""
+    linear = LinearSolver(generator, Settings(), 1 / duration, Record())
+    return -linear.solve(start, _STATE_RTOL).x / duration
+
+
+def read_baths(
+    model: BathModel,
+    rho0: Any,
+    currents: Sequence[Current],
+    args: Any,
+    drives: Drives,
+    order: int | None,
+    together: bool,
+) -> KindInTime:
+    """Return the dynamics, having warned if the approximation does not hold on the way."""
+    groups = timed_groups(model, currents, drives, args, together=together)
+    schedule, matrix = drives.schedule(), read_initial_state(rho0, model.dimension, model.space)
+    start, end = schedule.span
+    generator = model.generator(Entries.of(matrix), [g for g, _ in groups], [], time=start)
+    layout, state = generator.layout, generator.layout.pack(matrix, start)
+    dynamics = _Builder(generator, schedule, order and max(order, 2)).dynamics(groups, together)
+    typical = state
+    with suppress(FCSError):
+        typical = _mean_state(generator, state, end - start)
+    model.check_validity(layout, typical)
+    if other := comparison(model, layout, typical):
+        control, times = Control(RTOL), np.array([start, end])
+        for position in range(len(currents)):
+            own = [(group, (each[position],)) for group, each in groups]
+            with suppress(FCSError):
+                with collected_warnings():
+                    (values, errors), (theirs, more) = (
+                        transient_cumulants(
+                            _Builder(g, schedule, 2).dynamics(own, False).of_current(0),
+                            g.layout.pack(matrix, start),
+                            times,
+                            2,
+                            control,
+                        )
+                        for g in (generator, other.generator)
+                    )
+                amount = max(
+                    (abs(d.weights[position].scale) for d in dynamics.detectors), default=0.0
+                )
+                other.warn_if_different(
+                    values[-1], (errors + more)[-1], theirs[-1], amount**2, amount
+                )
+    stats = {
+        "hilbert dimension": model.dimension,
+        "dimension": model.unknowns,
+        "sector": layout.size,
+    }
+    return KindInTime(
+        dynamics,
+        state,
+        lambda x: model.write_state(layout.unpack(x)),
+        stats,
+        weight_operators(currents, args, start),
+    )
