@@ -1,20 +1,30 @@
 """Thermodynamic quantities that follow from heat currents. Boltzmann's constant is 1."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qutip_fcs._inputs.current import Current
 from qutip_fcs._inputs.matrices import describe, numeric_array
 from qutip_fcs._inputs.types import (
     FloatArray,
     Reals,
 )
+from qutip_fcs._models.baths.currents import Position, chemical_potential, temperatures_of
+from qutip_fcs._models.baths.master_equation import MasterEquation
+from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
+from qutip_fcs._solving.problem import Problem
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
+
+from .solver.solver import FCSSolver
+
+WithBaths: TypeAlias = MasterEquation | Problem[Any] | FCSSolver[Any]
 
 # Roundings in J/T: those of J and T, and the division.
 _ENTROPY_ROUNDINGS = 3
@@ -37,6 +47,49 @@ def _result(value: Array, error: Array, return_error: bool) -> Any:
     return with_error_if(found, return_error)
 
 
+def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
+    solver: FCSSolver[Any] = system if isinstance(system, FCSSolver) else FCSSolver(system)
+    model = solver._inputs.model
+    if not isinstance(model, BathModel) or model.c_ops:
+        got = "one with `c_ops`" if isinstance(model, BathModel) else model.name
+        raise ModelError(
+            f"`heat` must be a `MasterEquation` with baths alone, got {got}: a collapse operator "
+            "has no temperature. Pass the heat currents and their `temperatures`."
+        )
+    known = temperatures_of(model.baths, temperatures)
+    if frozen := [Position(k) for k, T in enumerate(known) if not T]:
+        cooling = solver.cumulants(Current.heat(frozen), 1)
+        if -cooling.mean > cooling.error[0]:
+            return math.inf, 0.0
+    warm = {Position(k): T for k, T in enumerate(known) if T}
+    # With no drive the energies add up to zero. So one temperature's share can be left out, which
+    # near equilibrium would cancel all but a few digits.
+    common = math.inf if model.basis.drive else min(warm.values(), default=math.inf)
+    weights: list[tuple[Current, float]] = []
+    for k, T in warm.items():
+        mu, are_finite = (
+            chemical_potential(model.baths, k, "The entropy production"),
+            max(T, common) < math.inf,
+        )
+        excess = (T - common) / T / common if are_finite else 1 / common - 1 / T
+        weights += [(Current.energy(k), excess), (Current.particles(k), mu / T)]
+    if not any(weight for _, weight in weights):
+        return 0.0, 0.0
+    found = solver.cumulants(Current(weights), 1)
+    return found.mean, float(found.error[0])
+
+
+@overload
+def entropy_production(
+    heat: WithBaths,
+    temperatures: Mapping[Any, float] | None = None,
+    *,
+    return_error: Literal[False] = False,
+) -> float: ...
+@overload
+def entropy_production(
+    heat: WithBaths, temperatures: Mapping[Any, float] | None = None, *, return_error: Literal[True]
+) -> tuple[float, float]: ...
 @overload
 def entropy_production(  # type: ignore[overload-overlap]
     heat: PerBath[Cumulants | float],
@@ -59,16 +112,18 @@ def entropy_production(
 def entropy_production(
     heat: PerBath[Cumulants | Reals], temperatures: PerBath[Reals], *, return_error: Literal[True]
 ) -> tuple[FloatArray, FloatArray]: ...
-def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = False) -> Any:
+def entropy_production(heat: Any, temperatures: Any = None, *, return_error: bool = False) -> Any:
     r"""Return the steady rate of entropy production, :math:`\sigma = -\sum_k J_k / T_k`.
 
     Parameters
     ----------
-    heat : list or dict
+    heat : list, dict or MasterEquation
         For each bath, the heat current **into the system**: its `Cumulants`, or its mean, or an
-        array of means such as a sweep's ``cumulants[name][:, 0]``.
+        array of means such as a sweep's ``cumulants[name][:, 0]``. Or a `MasterEquation`, or its
+        `Problem` or `FCSSolver`, whose heat currents are then computed.
     temperatures : list or dict
-        The temperature of each bath, in energy units, in the same order or under the same keys.
+        The temperature of each bath, in energy units, in the same order or under the same keys. A
+        `MasterEquation` needs only those that its baths do not have, as a dict by their tags.
     return_error : bool
         If true, return ``(values, errors)``. The absolute errors follow from those of each
         `Cumulants`, or from the rounding of bare numbers.
@@ -76,6 +131,7 @@ def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = Fal
     Returns
     -------
     float or numpy.ndarray
+        Infinite if heat flows into a `MasterEquation`'s bath at T = 0.
 
     Examples
     --------
@@ -83,6 +139,8 @@ def entropy_production(heat: Any, temperatures: Any, *, return_error: bool = Fal
     >>> fcs.entropy_production({"hot": 1.0, "cold": -1.0}, {"hot": 2.0, "cold": 1.0})
     0.5
     """
+    if isinstance(heat, MasterEquation | Problem | FCSSolver):
+        return with_error_if(_of_model(heat, temperatures), return_error)
     try:
         flows, baths = (
             dict(x if isinstance(x, Mapping) else enumerate(x)) for x in (heat, temperatures)

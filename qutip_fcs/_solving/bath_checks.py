@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -61,8 +63,10 @@ def _compared(prepared: Prepared) -> tuple[Comparison, Drazin] | None:
 
 def _two_cumulants(drazin: Drazin, counters: list[Counter], which: int) -> tuple[Array, Array]:
     wanted = [tuple(n * (k == which) for k in range(len(counters[0].weights))) for n in (1, 2)]
+    rough = copy(drazin)
+    rough.settings = replace(drazin.settings, rtol=RTOL)
     with collected_warnings():
-        return joint(drazin, counters, wanted)[:2]
+        return joint(rough, counters, wanted)[:2]
 
 
 def _check_coherences(
@@ -111,9 +115,9 @@ def _check_energy(prepared: Prepared, groups: Sequence[Weighted], counters: list
         if abs(noise - expected) > TOLERATED * abs(expected) + error:
             warn(
                 f"The noise of this energy is {noise:.3g}, but {expected:.3g} by that of the other "
-                f"baths: {name_of(model.baths, int(traffic.argmax()))} is coupled far more strongly, "
-                f"and the {model.approximation} equation conserves energy only on average. Count "
-                'the other baths, or set `approximation` to "unified".',
+                f"baths: {name_of(model.baths, int(traffic.argmax()))} is coupled far more "
+                f"strongly, and the {model.approximation} equation conserves energy only on "
+                'average. Count the other baths, or set `approximation` to "unified".',
                 ModelWarning,
             )
 

@@ -91,8 +91,14 @@ class _Builder:
 
     def _terms(self, operator: Operator, change: Operator | None = None) -> tuple[Term, ...]:
         def term(operator: Operator, signals: tuple[int, ...]) -> Term:
-            formed = operator if self._is_matrix_free else Matrix(narrow_indices(operator.matrix()))
-            return Term(formed, signals)
+            if self._is_matrix_free:
+                return Term(operator, signals)
+            matrix = (
+                operator.rounded_once()
+                if isinstance(operator, BathGenerator)
+                else operator.matrix()
+            )
+            return Term(Matrix(narrow_indices(matrix)), signals)
 
         if not self._error:
             return (term(operator, ()),)

@@ -1,7 +1,8 @@
 """The registry of back ends, and the order in which ``method="auto"`` tries them.
 
 - A small sector is factorised directly.
-- A rate equation gets multigrid if it is a wide lattice, and otherwise an incomplete LU.
+- A rate equation is factorised if it is dense. It gets multigrid if it is a wide lattice, and
+  otherwise an incomplete LU.
 - A quantum model gets an incomplete LU if it is a sparse ladder of states (bosonic modes, large
   spins), and otherwise the no-jump inverse.
 - A generator with no block form, such as a hierarchy, gets an incomplete LU.
@@ -36,6 +37,8 @@ BACKENDS: dict[str, Prepare] = {
 _SMALL, _SMALL_IF_SPARSE = 500, 1200
 # A generator is sparse up to this many entries for each unknown.
 _SPARSE_ROW = 13
+# A rate matrix with this share of all entries is factorised as a dense one.
+_FULL_SHARE = 0.05
 # A sparse generator of at least this depth is a ladder, along which an incomplete LU stays thin.
 _LADDER_DEPTH = 10
 # A wide lattice, where multigrid wins, has at most so many entries for each unknown, at least this
@@ -114,7 +117,10 @@ def is_sparse(generator: Generator) -> bool:
 
 
 def _for_rate_equation(generator: Generator) -> Iterator[_Choice]:
-    size, depth = generator.size, generator.depth
+    size = generator.size
+    if generator.entries > _FULL_SHARE * size**2:
+        yield _Choice("direct", "a rate equation with many rates for each state")
+    depth = generator.depth
     lattice = generator.entries <= _LATTICE_ROW * size and depth >= _LATTICE_DEPTH
     if lattice and size > _LATTICE_WIDTH * depth:
         yield _Choice("amg", "a rate equation on a wide lattice", _FIRST, step_budget=_AMG_STEPS)

@@ -177,6 +177,10 @@ class Generator(Operator):
     is_ready_made = False
     #: Whether its `uncertainty` lies in its operators, so that no rounding passes for a slow decay.
     has_exact_products = False
+    #: Whether a loose bound on a cumulant's error will do, in place of samples, if it meets `rtol`.
+    accepts_loose_bounds = False
+    #: What a warning says of its `uncertainty`, if it is not the rounding of the user's matrix.
+    rounding_cause = ""
     #: Whether it has a `block_form`.
     has_blocks = True
 

@@ -25,6 +25,13 @@ class Form(NamedTuple):
     is_redfield: bool = False
     #: A bound on the rate of the harmonics that were too small to be told from their errors.
     lost_rate: float = 0.0
+    #: How many of the couplings are those of baths.
+    baths: int = 0
+
+    @property
+    def is_dephasing(self) -> Array:
+        found = self.transitions
+        return np.asarray((found.couplings < self.baths) & (found.particles == 0))
 
 
 class Factor(NamedTuple):
@@ -41,7 +48,9 @@ class Amplitudes:
 
     def __init__(self, form: Form, blocks: Blocks) -> None:
         rows, columns = (blocks.local[side] for side in form.transitions[:2])
-        (inside,) = ((rows >= 0) & (columns >= 0)).nonzero()
+        # Dephasing does nothing to a level that has no coherence, and would only cancel itself.
+        is_idle = form.is_dephasing & (rows == columns) & (blocks.end - blocks.begin == 1)[rows]
+        (inside,) = ((rows >= 0) & (columns >= 0) & ~is_idle).nonzero()
         self.tiles = Tiles(blocks, form.operators[inside], rows[inside], columns[inside])
         self.transitions = found = form.transitions.only(inside[self.tiles.order])
         self.is_redfield, self.lost_rate = form.is_redfield, form.lost_rate

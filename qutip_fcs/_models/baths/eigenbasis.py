@@ -17,6 +17,8 @@ from .basis import Basis, Elements
 
 # Smaller blocks are handled together, in dense panels of about this many states.
 _PANEL = 64
+# Only the energies are changed to sample an error, while levels that are made degenerate also mix.
+_SHIFT_SAFETY = 4
 # The refinement holds about thirty complex matrices of the size of a panel.
 _BYTES_PER_ENTRY = 480.0
 
@@ -45,7 +47,7 @@ class Eigenbasis(Basis):
         self._place = by_state(np.arange(len(states)) for states in panels)
         high, low = (by_state(system.values[k] for system in systems) for k in range(2))
         self.energies, self.tolerance = (high, low), DEGENERATE * float(abs(high).max())
-        self.shifts = by_state(system.shifts for system in systems)
+        self.shifts = _SHIFT_SAFETY * by_state(system.shifts for system in systems)
         self._errors = by_state(system.errors for system in systems)
 
     @classmethod

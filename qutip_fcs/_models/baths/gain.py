@@ -115,24 +115,19 @@ class Products(Operator):
             tiles.block(total, stack.target)[:] += image
         return np.asarray(y + blocks.join([total], 1.0))
 
-    @cached_property
-    def _wide_terms(self) -> list[tuple[Any, Array, Array]]:
-        tiles, terms = self.tiles, []
-        lines = tiles.line_starts.searchsorted(tiles.starts)
-        places = np.column_stack([tiles.rows, tiles.columns])
-        for left, right in self.sides:
-            used = (tiles.any_in_tile(left != 0) & tiles.any_in_tile(right != 0))[tiles.starts[:-1]]
-            layout = lines[:-1][used], lines[1:][used], tiles.line_starts, places
-            terms.append((layout, left.astype(complex), right.astype(complex)))
-        return terms
-
     def apply_wide(self, x: Wide) -> Wide:
-        from .gain_kernels import add_tiles
+        from .gain_kernels import add_pairs, add_tile
 
-        blocks, y = self.tiles.blocks, Wide.zeros(self._size)
-        full = blocks.whole(x)
-        for term in self._wide_terms:
-            add_tiles(blocks.geometry, *term, full, y.high, y.low)
+        tiles, geometry = self.tiles, self.tiles.blocks.geometry
+        full, y = tiles.blocks.whole(x), Wide.zeros(self._size)
+        for sides in self.sides:
+            add_pairs(
+                geometry, (*tiles.pairs, tiles.rows, tiles.columns), *sides, full, y.high, y.low
+            )
+        for stack, *stacked in self._stacks:
+            for k in range(stacked[0].shape[1]):
+                left, right = (np.ascontiguousarray(side[:, k], complex) for side in stacked)
+                add_tile(geometry, (stack.target, stack.source), left, right, full, y.high, y.low)
         return y
 
     @cached_property

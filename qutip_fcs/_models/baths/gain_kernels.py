@@ -6,71 +6,99 @@ imaginary part, and its low part.
 
 import numpy as np
 
-from qutip_fcs._linalg.precision.wide_kernels import accumulate, add, normalised
+from qutip_fcs._linalg.precision.wide_kernels import accumulate, add, add_product, normalised
 from qutip_fcs._models.sector.block_kernels import Geometry
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.compilation.jit import kernel
 
+Parts = tuple[float, float, float, float]
+
 
 @kernel()
-def _add_multiple(y: Array, p: int, a: complex, x: Array, q: int, count: int) -> None:
-    """Add `a` times `count` entries of x from q on, to those of y from p on."""
-    m, n = p + count, q + count
-    accumulate(y[0, p:m], y[1, p:m], a.real, 0.0, x[0, q:n], x[1, q:n])
-    accumulate(y[2, p:m], y[3, p:m], a.real, 0.0, x[2, q:n], x[3, q:n])
+def _add_multiple(y: Array, a: complex, x: Array, q: int, count: int) -> None:
+    """Add `a` times `count` entries of x, from q on, to the first of y."""
+    m, n = count, q + count
+    if a.real != 0:
+        accumulate(y[0, :m], y[1, :m], a.real, 0.0, x[0, q:n], x[1, q:n])
+        accumulate(y[2, :m], y[3, :m], a.real, 0.0, x[2, q:n], x[3, q:n])
     if a.imag != 0:
-        accumulate(y[0, p:m], y[1, p:m], -a.imag, 0.0, x[2, q:n], x[3, q:n])
-        accumulate(y[2, p:m], y[3, p:m], a.imag, 0.0, x[0, q:n], x[1, q:n])
+        accumulate(y[0, :m], y[1, :m], -a.imag, 0.0, x[2, q:n], x[3, q:n])
+        accumulate(y[2, :m], y[3, :m], a.imag, 0.0, x[0, q:n], x[1, q:n])
 
 
 @kernel()
-def _deposit(y: Array, y_low: Array, p: int, factor: float, value: float, low: float) -> None:
-    high, rest = add(y[p], y_low[p], factor * value, factor * low)
-    y[p], y_low[p] = normalised(high, rest)
+def _times(a: complex, z: Parts) -> Parts:
+    real, real_low = add_product(0.0, 0.0, a.real, 0.0, z[0], z[1])
+    imaginary, imaginary_low = add_product(0.0, 0.0, a.real, 0.0, z[2], z[3])
+    real, real_low = add_product(real, real_low, -a.imag, 0.0, z[2], z[3])
+    imaginary, imaginary_low = add_product(imaginary, imaginary_low, a.imag, 0.0, z[0], z[1])
+    return real, real_low, imaginary, imaginary_low
+
+
+@kernel(inline="always")
+def _deposit(offsets: Array, y: Array, y_low: Array, i: int, j: int, z: Parts) -> None:
+    """Add the Hermitian part of the matrix that has z at (i, j)."""
+    p = i if i == j else 2 * (offsets[min(i, j)] + max(i, j)) - len(offsets)
+    share = 1.0 if i == j else 0.5
+    high, low = add(y[p], y_low[p], share * z[0], share * z[1])
+    y[p], y_low[p] = normalised(high, low)
+    if i != j:
+        share = 0.5 if i < j else -0.5
+        high, low = add(y[p + 1], y_low[p + 1], share * z[2], share * z[3])
+        y[p + 1], y_low[p + 1] = normalised(high, low)
 
 
 @kernel()
-def add_tiles(
+def add_pairs(
     geometry: Geometry,
-    tiles: tuple[Array, Array, Array, Array],
+    pairs: tuple[Array, Array, Array, Array],
     left: Array,
     right: Array,
     full: Array,
     y: Array,
     y_low: Array,
 ) -> None:
-    """Add the Hermitian part of l X r†, for each tile, to `y`.
+    """Add the Hermitian part of l X r† to `y`.
 
-    `tiles` holds the first line of each tile to be used, the line after its last, the first entry
-    of each line, and the rows and columns of the entries side by side.
+    `pairs` holds an entry of l and one of r for each term, and the rows and columns of all entries.
     """
-    begin, end, offsets, flat = geometry
-    first_lines, last_lines, starts, places = tiles
-    widest = (end - begin).max()
-    row, halfway = np.zeros((4, widest)), np.zeros((4, widest * widest))
-    for tile in range(len(first_lines)):
-        top, lines = first_lines[tile], last_lines[tile] - first_lines[tile]
-        source = begin[places[starts[top], 1]]
-        width = end[source] - source
-        # First (l X)†, row by row of l X, and then r times that.
-        for a in range(lines):
-            row[:, :width] = 0.0
-            for e in range(starts[top + a], starts[top + a + 1]):
-                _add_multiple(row, 0, left[e], full, flat[places[e, 1]] + source, width)
-            for k in range(width):
-                p = k * lines + a
-                halfway[0, p], halfway[1, p] = normalised(row[0, k], row[1, k])
-                halfway[2, p], halfway[3, p] = normalised(-row[2, k], -row[3, k])
-        for b in range(lines):
-            row[:, :lines] = 0.0
-            for f in range(starts[top + b], starts[top + b + 1]):
-                _add_multiple(row, 0, right[f], halfway, (places[f, 1] - source) * lines, lines)
-            i = places[starts[top + b], 0]
-            for a in range(lines):
-                j = places[starts[top + a], 0]
-                if i == j:
-                    _deposit(y, y_low, i, 1.0, row[0, a], row[1, a])
-                else:
-                    q = 2 * (offsets[min(i, j)] + max(i, j)) - len(end)
-                    _deposit(y, y_low, q, 0.5, row[0, a], row[1, a])
-                    _deposit(y, y_low, q + 1, 0.5 if i < j else -0.5, row[2, a], row[3, a])
+    _, _, offsets, flat = geometry
+    firsts, seconds, rows, columns = pairs
+    for n in range(len(firsts)):
+        e, f = firsts[n], seconds[n]
+        if left[e] != 0 and right[f] != 0:
+            p = flat[columns[e]] + columns[f]
+            z = _times(left[e], (full[0, p], full[1, p], full[2, p], full[3, p]))
+            _deposit(offsets, y, y_low, rows[e], rows[f], _times(right[f].conjugate(), z))
+
+
+@kernel()
+def add_tile(
+    geometry: Geometry,
+    places: tuple[int, int],
+    left: Array,
+    right: Array,
+    full: Array,
+    y: Array,
+    y_low: Array,
+) -> None:
+    """Do the same for dense l and r, given the first states of their target and source blocks."""
+    _, _, offsets, flat = geometry
+    (target, source), (height, width) = places, left.shape
+    row, halfway = np.zeros((4, max(height, width))), np.zeros((4, width * height))
+    # First (l X)†, and then r times that.
+    for i in range(height):
+        row[:] = 0.0
+        for k in range(width):
+            _add_multiple(row, left[i, k], full, flat[source + k] + source, width)
+        for k in range(width):
+            p = k * height + i
+            halfway[0, p], halfway[1, p] = normalised(row[0, k], row[1, k])
+            halfway[2, p], halfway[3, p] = normalised(-row[2, k], -row[3, k])
+    for i in range(height):
+        row[:] = 0.0
+        for k in range(width):
+            _add_multiple(row, right[i, k], halfway, k * height, height)
+        for j in range(height):
+            z = row[0, j], row[1, j], row[2, j], row[3, j]
+            _deposit(offsets, y, y_low, target + i, target + j, z)

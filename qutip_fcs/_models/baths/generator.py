@@ -26,6 +26,9 @@ from .sector import LevelBlocks, closed
 
 # The unit of the errors. An entry with a larger one counts as that much larger itself.
 _UNCERTAINTY = 8 * EPS
+# An entry below this share of its terms has cancelled. So many columns with one are computed again:
+# first those of the populations.
+_CANCELLED, _MOST_COLUMNS = 1e-4, 64
 _SEEDS = 2**31 - 1
 
 
@@ -41,24 +44,29 @@ class _Loss(Sandwich):
     def __init__(self, gain: Products, changes: Callable[[int], Products] | None = None) -> None:
         self._gain, self._changes, blocks = gain, changes, gain.tiles.blocks
         flat = sum(gain.tiles.gram(left, right) for left, right in gain.sides)
-        self.values = -0.5 * np.asarray(flat)
-        rows, columns = _all_entries(blocks)
-        (used,) = self.values.nonzero()
-        self.drift = Entries(rows[used], columns[used], self.values[used], blocks.populations)
+        (rows, columns), values = _all_entries(blocks), -0.5 * np.asarray(flat)
+        (used,) = values.nonzero()
+        self.drift = Entries(rows[used], columns[used], values[used], blocks.populations)
         super().__init__(blocks, self.drift, [])
 
     @cached_property
     def exact_drift(self) -> tuple[Entries, Entries]:
-        """The rounding of its anti-Hermitian part only changes H, so that is taken as it is."""
+        """G is exact, as it must cancel against the gain where a cold bath only dephases."""
         blocks, identity = self._blocks, np.zeros(self._blocks.size)
         identity[: blocks.populations] = 1
-        row = widen(self._gain.apply_transposed(widen(identity)))
         rows, columns = _all_entries(blocks)
         shares = np.where(rows == columns, -0.5, -0.25)
-        high, low = (shares * blocks.spread(part, complex) for part in (row.high, row.low))
-        turning = (self.values - self.values[blocks.flat_offsets[columns] + rows].conj()) / 2
-        high, rounding = two_sum(high, turning)
-        low += rounding
+
+        def hermitian_part(gain: Products) -> list[Array]:
+            row = widen(gain.apply_transposed(widen(identity)))
+            return [shares * blocks.spread(part, complex) for part in (row.high, row.low)]
+
+        high, low = hermitian_part(self._gain)
+        if blocks.size > blocks.populations:
+            turned = [(-1j * left, right) for left, right in self._gain.sides]
+            other, other_low = hermitian_part(Products(self._gain.tiles, turned))
+            high, rounding = two_sum(high, 1j * other)
+            low += rounding + 1j * other_low
         (used,) = ((high != 0) | (low != 0)).nonzero()
         first, second = (
             Entries(rows[used], columns[used], x[used], len(blocks.end)) for x in (high, low)
@@ -90,6 +98,14 @@ class BathGenerator(SectorGenerator):
     """`jump_of` is the method of `BathModel`."""
 
     uncertainty, has_exact_products = _UNCERTAINTY, True
+    # Its rates are good to about 15 digits, so the usual limit would have every model sampled.
+    accepts_loose_bounds = True
+    rounding_cause = (
+        "It is sensitive to the rounding of the baths' rates and of the levels: it is far below the "
+        "flows that cancel in it, or follows a phase for very long. Under a drive with kinks, it "
+        "may also depend on harmonics that were cut off; smooth them. Otherwise accept a larger "
+        "`rtol`."
+    )
     layout: LevelBlocks
 
     def __init__(
@@ -123,6 +139,16 @@ class BathGenerator(SectorGenerator):
 
     def matrix(self) -> sp.csr_array:
         return self._whole.matrix()
+
+    def rounded_once(self) -> sp.csr_array:
+        """Return the matrix, with no entry that is only what is left of its terms' rounding."""
+        matrix, terms = self.matrix(), abs(self._loss.matrix()) + abs(self._gain.matrix())
+        _, columns = (_CANCELLED * terms > abs(matrix)).nonzero()
+        for column in np.unique(columns)[:_MOST_COLUMNS]:
+            unit = sp.csr_array(([1.0], ([0], [column])), shape=(1, self.size))
+            exact = self.apply_wide(widen(unit.toarray()[0])).high
+            matrix = matrix - (matrix @ unit.T) @ unit + sp.csr_array(exact[:, None]) @ unit
+        return matrix
 
     def apply(self, x: Array) -> Array:
         if self.size <= DENSE_UNKNOWNS:

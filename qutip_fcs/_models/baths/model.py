@@ -77,19 +77,19 @@ def _lost_rate(basis: Basis, found: Transitions) -> float:
     return float(found.amplitude_errors.min() ** 2 * abs(found.spectra).max() * len(basis.shifts))
 
 
-def redfield_form(basis: Basis, found: Transitions) -> Form:
+def redfield_form(basis: Basis, found: Transitions, baths: int) -> Form:
     channels = np.unique(found.channels(), return_inverse=True)[1]
     (used,) = (np.bincount(channels, found.spectra != 0)[channels] > 0).nonzero()
-    return Form(found.only(used), channels[used], True, _lost_rate(basis, found))
+    return Form(found.only(used), channels[used], True, _lost_rate(basis, found), baths)
 
 
 def _form(basis: Basis, found: Transitions, baths: Sequence[Bath], approximation: str) -> Form:
     if approximation == "redfield":
-        return redfield_form(basis, found)
+        return redfield_form(basis, found, len(baths))
     size, lost = len(basis.shifts), _lost_rate(basis, found)
     if approximation == "unified":
         allowed = close_levels.windows(found, baths, size)
-        blocks = _blocks(redfield_form(basis, found), size)
+        blocks = _blocks(redfield_form(basis, found, len(baths)), size)
         found, clusters = close_levels.merged(basis, found, baths, blocks, allowed)
     found = found.only(found.spectra > 0)
     operators = found.channels()
@@ -97,7 +97,7 @@ def _form(basis: Basis, found: Transitions, baths: Sequence[Bath], approximation
         operators = chained(found.frequencies, 2 * basis.tolerance, operators)
     if approximation == "unified":
         operators = close_levels.with_close_frequencies(found, operators, clusters, allowed)
-    return Form(found, operators, False, lost)
+    return Form(found, operators, False, lost, len(baths))
 
 
 def _blocks(form: Form, size: int) -> Array:
@@ -270,7 +270,7 @@ class BathModel(Model):
     @cached_property
     def redfield(self) -> tuple[Form, Array]:
         """Redfield's form of this model and its blocks, which a secular form is compared with."""
-        form = redfield_form(self.basis, self.transitions)
+        form = redfield_form(self.basis, self.transitions, len(self.baths))
         return form, _blocks(form, self.dimension)
 
     def check_generator(self, drazin: Drazin) -> None:

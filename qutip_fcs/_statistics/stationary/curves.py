@@ -155,7 +155,7 @@ class CurveStatistic(ABC):
         errors = estimate.errors + estimate.input_errors
         missed = ~(errors <= rtol * estimate.sizes)
         if (estimate.input_errors > estimate.errors)[missed].any():
-            cause = ROUNDED_INPUT
+            cause = self.drazin.generator.rounding_cause or ROUNDED_INPUT
         elif self.drazin.admixture:
             cause = OTHER_STEADY_STATES
         else:

@@ -13,7 +13,7 @@ from qutip_fcs._statistics.tolerance import RELATIVE_ZERO, ROUNDED_INPUT, attain
 from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import AccuracyWarning, warn
 
-from .error_model import TRUSTED_BOUND, ErrorModel
+from .error_model import ErrorModel
 from .recursion import Forcing, Pass
 
 # The numbers below were chosen by trial.
@@ -80,7 +80,7 @@ class ErrorBudget:
             self._contributions["admixture"] = model.admixture_error(latest)
         else:
             # A bound below this adds too little to be worth replacing by samples.
-            floor = sum(self._contributions.values(), TRUSTED_BOUND * self._size)
+            floor = sum(self._contributions.values(), model.trusted_bound * self._size)
             self._add_input_error(floor)
             self._add_cancellation_error(floor)
 
@@ -159,6 +159,8 @@ class ErrorBudget:
             raise drazin.linear.refinement_error("cumulants")
         iterative = cause == "solver" and not drazin.linear.exact
         reason = _ITERATIVE_SOLVER if iterative else _REASONS[cause]
+        if cause in ("input", "rates") and drazin.generator.rounding_cause:
+            reason = drazin.generator.rounding_cause.replace("It", "it", 1)
         order = self._model.recursion.orders[k]
         warn(
             f"The cumulant of order {order[0] if len(order) == 1 else order} has a relative "

@@ -36,6 +36,8 @@ _UNRESOLVED = 0.01
 _CANCELLED = 1e-4
 #: Bounds on rounding are loose, so a relative one above this is replaced by a measurement.
 TRUSTED_BOUND = 5e-13
+# A generator may accept a larger one, up to this share of `rtol`.
+_BOUND_SHARE = 0.01
 
 #: For the state of each order, a size of ``tr J_t x`` for each term t.
 _Readings = Mapping[Index, list[float]]
@@ -48,6 +50,8 @@ class ErrorModel:
         self.recursion, self._drazin = recursion, recursion.drazin
         self._readouts = [term.jump.readout for term in recursion.terms]
         self._readout_norms = [safe_norm(readout) for readout in self._readouts]
+        share = _BOUND_SHARE * self._drazin.generator.accepts_loose_bounds
+        self.trusted_bound = max(TRUSTED_BOUND, share * self._drazin.settings.rtol)
         self.has_rounded_jumps = any(t.jump.column_errors is not None for t in recursion.terms)
 
     def _read(self, vector: Vector) -> list[float]:

@@ -17,7 +17,7 @@ from qutip_fcs._support.arrays import EPS, Array
 from qutip_fcs._support.errors import ModelError
 
 from .error_budget import SAMPLE_RESOLUTION, ErrorBudget, Perturbation, SampledEffect
-from .error_model import TRUSTED_BOUND, ErrorModel
+from .error_model import ErrorModel
 from .recursion import Forcing, Index, Pass, Recursion, Term
 
 # Enough to go through the whole range of double precision, at five digits a pass.
@@ -86,7 +86,7 @@ class _Refinement:
             error = max(EPS, drazin.generator.uncertainty) * model.sensitivity(latest)
             error += abs(values - old) + model.summation_error(latest)
             error += model.rounding_of_rates(latest)
-            allowed = min(self._rtol, TRUSTED_BOUND) * abs(values)
+            allowed = min(self._rtol, model.trusted_bound) * abs(values)
             if all(error[k] < allowed[k] for k in wanted):
                 return Estimate(values[wanted], error[wanted], number + 1)
         refined = self._refine(drazin.first_wide, latest, reduction, self._goal)

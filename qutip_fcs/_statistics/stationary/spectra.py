@@ -145,7 +145,8 @@ def _at_positive(
         raise drazin.linear.refinement_error(f"spectrum at ω = {frequencies[unresolved][0]:g}")
     rtol = attainable(drazin.settings.rtol, drazin.generator.uncertainty)
     by_input = (2 * input_errors > errors)[errors > rtol * sizes].any()
-    cause = ROUNDED_INPUT if by_input else OTHER_STEADY_STATES if drazin.admixture else _ROUNDING
+    rounded = drazin.generator.rounding_cause or ROUNDED_INPUT
+    cause = rounded if by_input else OTHER_STEADY_STATES if drazin.admixture else _ROUNDING
     warn_past_rtol("The spectrum at ω = {}", frequencies, errors, sizes, rtol, cause)
     return Estimated(values, errors)
 

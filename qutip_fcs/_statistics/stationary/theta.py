@@ -316,4 +316,5 @@ class Theta:
         rtol = attainable(self._settings.rtol, self._generator.uncertainty)
         cause = "matrix" if self._generator.is_ready_made else "input"
         cause = cause if 2 * worst.input_error > worst.error else "solver"
-        warn_past_rtol(what, where, errors, sizes, rtol, _CAUSES[cause])
+        reason = (cause == "input" and self._generator.rounding_cause) or _CAUSES[cause]
+        warn_past_rtol(what, where, errors, sizes, rtol, reason)
