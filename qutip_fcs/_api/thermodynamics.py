@@ -13,14 +13,16 @@ from qutip_fcs._inputs.types import (
     FloatArray,
     Reals,
 )
+from qutip_fcs._models.baths.comparison import TOLERATED
 from qutip_fcs._models.baths.currents import Position, chemical_potential, temperatures_of
 from qutip_fcs._models.baths.master_equation import MasterEquation
 from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.cumulants import Cumulants
 from qutip_fcs._solving.problem import Problem
+from qutip_fcs._statistics.tolerance import warn_past_rtol
 from qutip_fcs._support.arrays import EPS, Array
-from qutip_fcs._support.errors import ModelError
+from qutip_fcs._support.errors import ModelError, ModelWarning, collected_warnings, warn
 
 from .solver.solver import FCSSolver
 
@@ -62,8 +64,8 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
         if -cooling.mean > cooling.error[0]:
             return math.inf, 0.0
     warm = {Position(k): T for k, T in enumerate(known) if T}
-    # With no drive the energies add up to zero. So one temperature's share can be left out, which
-    # near equilibrium would cancel all but a few digits.
+    # With no drive the energies add up to zero, or for Redfield nearly. So one temperature's share
+    # is taken apart, which near equilibrium would cancel all but a few digits.
     common = math.inf if model.basis.drive else min(warm.values(), default=math.inf)
     weights: list[tuple[Current, float]] = []
     for k, T in warm.items():
@@ -73,10 +75,28 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
         )
         excess = (T - common) / T / common if are_finite else 1 / common - 1 / T
         weights += [(Current.energy(k), excess), (Current.particles(k), mu / T)]
-    if not any(weight for _, weight in weights):
-        return 0.0, 0.0
-    found = solver.cumulants(Current(weights), 1)
-    return found.mean, float(found.error[0])
+    value = error = 0.0
+    if any(weight for _, weight in weights):
+        found = solver.cumulants(Current(weights), 1)
+        value, error = found.mean, float(found.error[0])
+    if model.form.is_redfield and common < math.inf:
+        with collected_warnings():
+            total = solver.cumulants(Current.energy(list(warm)), 1)
+        leak, leak_error = -total.mean / common, float(total.error[0]) / common
+        if abs(leak) > leak_error:
+            if abs(leak) > TOLERATED * abs(value):
+                warn(
+                    f"The entropy production is {value + leak:.3g}, of which {leak:.3g} is only "
+                    "energy that Redfield's equation does not conserve. So near equilibrium, set "
+                    '`approximation` to "unified".',
+                    ModelWarning,
+                )
+            value, error = value + leak, error + leak_error
+            rtol, cause = solver._prepared.settings.rtol, solver._prepared.generator.rounding_cause
+            warn_past_rtol(
+                "The entropy production", None, np.array(error), np.abs(value), rtol, cause
+            )
+    return value, error
 
 
 @overload

@@ -56,7 +56,7 @@ def _compared(prepared: Prepared) -> tuple[Comparison, Drazin] | None:
     if (found := _known[drazin]) is None:
         return None
     if found[1] is None:
-        found[0].warn("their coherences form a state that hardly decays")
+        found[0].warn("Redfield's equation has a state that hardly decays")
         return None
     return found[0], found[1]
 
@@ -116,8 +116,8 @@ def _check_energy(prepared: Prepared, groups: Sequence[Weighted], counters: list
             warn(
                 f"The noise of this energy is {noise:.3g}, but {expected:.3g} by that of the other "
                 f"baths: {name_of(model.baths, int(traffic.argmax()))} is coupled far more "
-                f"strongly, and the {model.approximation} equation conserves energy only on "
-                'average. Count the other baths, or set `approximation` to "unified".',
+                f"strongly, and the {model.approximation} equation conserves energy only to first "
+                'order in the rates. Count the other baths, or set `approximation` to "unified".',
                 ModelWarning,
             )
 
@@ -142,4 +142,4 @@ def check_state(prepared: Prepared) -> None:
             )
             distance = float((abs(own - other) ** 2).sum() / (abs(own) ** 2).sum()) ** 0.5
             if distance > TOLERATED * found[0].share:
-                found[0].warn(f"their coherences change the steady state by {distance:.0%}")
+                found[0].warn(f"Redfield's steady state differs by {distance:.0%}")

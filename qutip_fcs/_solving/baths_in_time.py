@@ -11,7 +11,7 @@ from qutip_fcs._inputs.coefficients.drives import Drives
 from qutip_fcs._inputs.current import Current
 from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._linalg.backends.protocol import Settings
-from qutip_fcs._linalg.operators.operator import Matrix, Operator, Sum
+from qutip_fcs._linalg.operators.operator import Jump, Matrix, Operator, Sum
 from qutip_fcs._linalg.propagation.dynamics import Control, Detector, Dynamics, Term, Weight
 from qutip_fcs._linalg.propagation.schedule import Schedule
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
@@ -63,7 +63,7 @@ def _buckets(groups: Sequence[Timed], together: bool) -> list[list[Timed]]:
     return list(buckets.values())
 
 
-def _on_a_lattice(exchange: BathExchange) -> list[tuple[tuple[float, ...], Operator]]:
+def _on_a_lattice(exchange: BathExchange) -> list[tuple[tuple[float, ...], Jump]]:
     parts = exchange.parts(_MOST_AMOUNTS)
     if parts is None:
         raise ModelError(_NO_LATTICE.format("jumps with many amounts, or several in superposition"))
@@ -83,13 +83,13 @@ class _Builder:
     def __init__(self, generator: BathGenerator, schedule: Schedule, order: int | None) -> None:
         self._generator, self._order = generator, order
         self._is_matrix_free = generator.entries > _MOST_ENTRIES
-        # The errors of the levels and rates are a term of their own, times a signal of 0 ± 1.
+        # Errors beyond rounding are a term of their own, times a signal that is zero within 1.
         edges = np.array(schedule.span)
-        self._error = (schedule.signals,) if generator.layout.basis.drive else ()
+        self._error = (schedule.signals,) if generator.layout.basis.shifts.any() else ()
         unknown = Schedule(edges, np.zeros((1, 1, 1)), np.full((1, 1), 4.0))
         self._schedule = Schedule.joined([schedule, unknown]) if self._error else schedule
 
-    def _terms(self, operator: Operator, change: Operator | None = None) -> tuple[Term, ...]:
+    def _terms(self, operator: Jump | BathGenerator) -> tuple[Term, ...]:
         def term(operator: Operator, signals: tuple[int, ...]) -> Term:
             if self._is_matrix_free:
                 return Term(operator, signals)
@@ -102,7 +102,10 @@ class _Builder:
 
         if not self._error:
             return (term(operator, ()),)
-        change = change or Sum(self._generator.size, operator.rounding(SAMPLING_SEED))
+        if isinstance(operator, BathGenerator):
+            change = operator.perturbation(np.random.default_rng(SAMPLING_SEED))
+        else:
+            change = Sum(self._generator.size, operator.entry_rounding(SAMPLING_SEED))
         return term(operator, ()), term(change, self._error)
 
     def _of_baths(self, bucket: list[Timed]) -> Iterator[Detector]:
@@ -134,16 +137,14 @@ class _Builder:
                 detectors.append(Detector((Term(identity(generator)),), weights, 0.5, 2))
             else:
                 detectors.append(Detector(self._terms(jump), weights, group.efficiency))
-        rng = np.random.default_rng(SAMPLING_SEED)
         return Dynamics(
             layout.size,
             layout.populations,
             self._schedule,
-            self._terms(generator, generator.perturbation(rng) if self._error else None),
+            self._terms(generator),
             tuple(detectors),
             (layout.local[layout.first], layout.local[layout.second]),
             matrix_free=self._is_matrix_free,
-            uncertainty=generator.uncertainty,
         )
 
 

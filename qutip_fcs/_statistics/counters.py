@@ -15,8 +15,8 @@ from qutip_fcs._support.errors import ModelError
 
 # The square of a weight up to this, or down to its inverse, fits in double precision.
 _LARGEST_WEIGHT = 1e150
-# Redfield's and the PERLind equation conserve energy only on average. What is left of a variance
-# that should vanish is the shot noise times the square of a rate over a frequency: below this.
+# Redfield's and the PERLind equation conserve energy only to first order in the rates. What is left
+# of a variance that should vanish is below this share of the shot noise, where they hold.
 _HIGHER_ORDER = 1e-3
 
 

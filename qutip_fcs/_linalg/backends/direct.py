@@ -1,7 +1,8 @@
 """The back end "direct": dense or sparse LU.
 
 A generator conserves the trace, so its rows are linearly dependent. Without a shift, the first row
-is replaced by the trace, which makes the matrix non-singular.
+is replaced by the trace, which makes the matrix non-singular. That row gets less weight than the
+slowest state's rates: as a pivot for a fast state, it would round away those of the slow ones.
 """
 
 from collections.abc import Iterator
@@ -33,8 +34,11 @@ _DENSE_SECONDS_PER_CUBE, _DENSE_BYTES = 2e-11, 9.0
 _SECONDS_PER_OPERATION, _SECONDS_PER_ENTRY, _SPARSE_BYTES = 2e-10, 5e-8, 14
 # Up to this size, the cost of a sparse LU is not worth estimating.
 _ALWAYS_AFFORDABLE = 2000
-# With this small weight the dense trace row is rarely a pivot, which would fill the factors.
-_SPARSE_TRACE_WEIGHT = 2.0**-12
+# The weight of the trace, as a share of the slowest state's rates. It is at least the second number
+# times the typical rate, so that nothing underflows.
+_TRACE_WEIGHT, _LEAST_WEIGHT = 2.0**-12, 2.0**-800
+# Rows and columns that are transposed at once.
+_STRIP = 256
 # SuperLU keeps a diagonal pivot down to this share of its column, which preserves the ordering.
 _PIVOT_THRESHOLD = 1e-4
 
@@ -54,10 +58,12 @@ class _Factorisation:
     exact = True
     step_budget = 30
 
-    def __init__(self, generator: Generator, shift: float, trace_weight: float) -> None:
-        self._populations = generator.populations
-        self._scale = generator.mean_magnitude or 1.0
-        self._trace_weight = 0.0 if shift else trace_weight
+    def __init__(self, generator: Generator, shift: float) -> None:
+        self._populations, typical = generator.populations, generator.mean_magnitude or 1.0
+        rates = generator.magnitudes[: generator.populations]
+        slowest = float(np.minimum.reduce(rates, where=rates > 0, initial=typical))
+        self._scale = _TRACE_WEIGHT * max(slowest, _LEAST_WEIGHT * typical)
+        self._trace_weight = 0.0 if shift else self._scale / typical
 
     def _right_side(self, b: Array) -> Array:
         b = b.copy()
@@ -72,6 +78,22 @@ class _Factorisation:
         return y
 
 
+def _by_columns(matrix: Array) -> Array:
+    """Store a matrix by columns, in its own memory.
+
+    LAPACK then pivots within each column, which is blind to how fast its state is.
+    """
+    if len(matrix) <= _STRIP:
+        return np.asfortranarray(matrix)
+    for first in range(0, len(matrix), _STRIP):
+        strip, rest = slice(first, first + _STRIP), slice(first, None)
+        matrix[strip, rest], matrix[rest, strip] = (
+            matrix[rest, strip].T.copy(),
+            matrix[strip, rest].T.copy(),
+        )
+    return matrix.T
+
+
 class _DenseLU(_Factorisation):
     description = "dense LU"
 
@@ -82,14 +104,14 @@ class _DenseLU(_Factorisation):
         memory.require(
             _DENSE_BYTES * size**2, f"a dense LU of {size:,} unknowns", _remedy(settings)
         )
-        super().__init__(generator, shift, 1.0)
+        super().__init__(generator, shift)
         matrix = generator.dense()
         if shift:
             matrix[np.diag_indices(size)] -= shift
         else:
             matrix[0] = 0
             matrix[0, : self._populations] = self._scale
-        factorise = partial(lapack.dgetrf, matrix.T, overwrite_a=True)
+        factorise = partial(lapack.dgetrf, _by_columns(matrix), overwrite_a=True)
         self._factors, self._pivots, zero_pivot = Background(factorise, long=size > _LONG).result
         if zero_pivot:
             raise Singular
@@ -99,10 +121,10 @@ class _DenseLU(_Factorisation):
         return np.asarray(lapack.dgetrs(self._factors, self._pivots.copy(), b, **flags)[0])
 
     def solve(self, b: Array) -> Array:
-        return self._substituted(self._right_side(b), trans=1, overwrite_b=True)
+        return self._substituted(self._right_side(b), overwrite_b=True)
 
     def solve_transposed(self, b: Array) -> Array:
-        return self._right_side_transposed(self._substituted(b))
+        return self._right_side_transposed(self._substituted(b, trans=1))
 
 
 def widest_front(matrix: sp.csr_array) -> float:
@@ -146,13 +168,11 @@ class _SparseLU(_Factorisation):
             memory.require(
                 _SPARSE_BYTES * entries, f"a sparse LU of {size:,} unknowns", _remedy(settings)
             )
-        super().__init__(generator, shift, _SPARSE_TRACE_WEIGHT)
+        super().__init__(generator, shift)
         if shift:
             matrix = matrix - shift * sp.eye_array(size)
         else:
-            matrix = _with_first_row(
-                matrix, np.full(self._populations, self._trace_weight * self._scale)
-            )
+            matrix = _with_first_row(matrix, np.full(self._populations, self._scale))
         settings.progress("Sparse LU", 0.0)
         self._factors = Background(partial(_factorise, matrix), long=size > _LONG)
         settings.progress("Sparse LU", 1.0)

@@ -9,11 +9,14 @@ import scipy.sparse as sp
 
 from qutip_fcs._linalg.operators.operator import Jump, Matrix, Terms
 from qutip_fcs._models.sector.blocks import Blocks
+from qutip_fcs._statistics.tolerance import SAMPLING_SAFETY
 from qutip_fcs._support.arrays import EPS, Array
 
 from .gain import Products, Sides, as_row
 from .tiles import Tiles
 from .transitions import Transitions
+
+_WIDE_ROUNDING = 8 * EPS**2
 
 
 class Form(NamedTuple):
@@ -53,7 +56,7 @@ class Amplitudes:
         (inside,) = ((rows >= 0) & (columns >= 0) & ~is_idle).nonzero()
         self.tiles = Tiles(blocks, form.operators[inside], rows[inside], columns[inside])
         self.transitions = found = form.transitions.only(inside[self.tiles.order])
-        self.is_redfield, self.lost_rate = form.is_redfield, form.lost_rate
+        self.is_redfield, self.lost_rate, self._baths = form[2:]
         #: The parts of the spectrum on the left and on the right, and their errors.
         self._spectra: tuple[Array, Array | float] = found.spectra, 1.0
         self._spectrum_errors: tuple[Array, Array | float] = found.spectrum_errors, 0.0
@@ -81,16 +84,35 @@ class Amplitudes:
         left, right = self._changed(self._errors + self.transitions.is_tail * sizes, sizes, 1.0)
         return abs(left), abs(right)
 
+    @cached_property
+    def _elements(self) -> tuple[Array, Array]:
+        """Number the matrix elements, and give -1 to a conjugate, which shares its error."""
+        found, size = self.transitions, self.tiles.blocks.dimension
+        order = np.where(found.rows == found.columns, found.harmonics, found.columns - found.rows)
+        signs = np.where(found.fermions == 0, np.sign(order), -found.fermions)
+        signs[found.couplings >= self._baths] = 1
+        places = np.where(
+            signs < 0, found.columns * size + found.rows, found.rows * size + found.columns
+        )
+        operators = found._replace(harmonics=signs * found.harmonics, fermions=0 * signs).channels()
+        return np.unique(operators * size * size + places, return_inverse=True)[1], signs
+
     def sample(self, seed: int) -> Sides:
         """Return random changes of both sides. The tail of a series is left out, or doubled."""
         if seed not in self._samples:
             rng, found = np.random.default_rng([seed, 0]), self.transitions
             real, imaginary, shares = rng.standard_normal((3, len(self._errors)))
-            noise = real + 1j * imaginary if found.amplitudes.imag.any() else real
+            numbers, signs = self._elements
+            noise = real[numbers] + 1j * found.amplitudes.imag.any() * signs * imaginary[numbers]
             changes = self._errors * noise + (-1) ** seed * found.is_tail * found.amplitudes
             self._samples = dict(list(self._samples.items())[-3:])
             self._samples[seed] = self._changed(changes, found.amplitudes, shares)
         return self._samples[seed]
+
+
+def with_margin(changes: Terms) -> Terms:
+    """Enlarge a sample for `Operator.rounding`, whose users take its effect as the error."""
+    return [(SAMPLING_SAFETY * factor, change) for factor, change in changes]
 
 
 class Gain(Products, Jump):
@@ -136,6 +158,11 @@ class Gain(Products, Jump):
                 rng = np.random.default_rng([seed, crc32(factor.left.tobytes())])
                 change = change + errors * rng.standard_normal(len(errors))
             sides += [(change, right), (left, right_change * factor.right)]
+        if self.amplitudes.is_redfield and self.tiles.has_coherences:
+            # What cancels for any Hermitian coupling still has the rounding of the products.
+            left, right = self.sides[0]
+            noise = np.random.default_rng([seed, 2]).standard_normal(2 * len(left)).view(complex)
+            sides.append((left, _WIDE_ROUNDING * noise * right))
         return Products(self.tiles, sides)
 
     def entry_rounding(self, seed: int) -> Terms:
@@ -145,4 +172,4 @@ class Gain(Products, Jump):
         return terms
 
     def rounding(self, seed: int) -> Terms:
-        return self.entry_rounding(seed)
+        return with_margin(self.entry_rounding(seed))

@@ -27,6 +27,13 @@ class Elements(NamedTuple):
         rows, columns, harmonics, values, *rest = self
         return Elements(columns, rows, -harmonics, values.conj(), *rest)
 
+    def hermitian(self) -> "Elements":
+        """Mirror one half, so that what cancels for a Hermitian operator does so exactly."""
+        order = np.where(self.rows == self.columns, self.harmonics, self.columns - self.rows)
+        upper, diagonal = (Elements(*(x[part] for x in self)) for part in (order > 0, order == 0))
+        parts = upper, upper.adjoint(), diagonal._replace(values=diagonal.values.real + 0j)
+        return Elements(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Basis(ABC):
     """The levels, of which each is numbered like one of the user's basis states."""

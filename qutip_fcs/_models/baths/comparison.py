@@ -1,7 +1,7 @@
-"""Tests a secular or unified result against Redfield's equation, where levels are close.
+"""Tests the result of a Lindblad form against Redfield's equation, where it may fail.
 
-Only the coherences of close levels are kept, so the comparison costs little. It says nothing where
-Redfield's equation would give the same, however close the levels are.
+The secular forms may where levels are close. Only the coherences of those are kept, so the
+comparison costs little. It says nothing where the result would be the same, however close they are.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,14 @@ _UNUSED = 1e-9
 # A mean is judged against at least this share of the gross current that its noise stands for, and a
 # noise against this share of the shot noise. So one that passes through zero does not warn.
 _LEAST_MEAN, _LEAST_NOISE = 1e-2, 1e-3
+# PERLind is compared if less than this share of all jumps change the energy.
+_MOSTLY_DEPHASING = 1e-2
+_CLOSE = "some Bohr frequencies are not far apart beside the rates"
+_FAILURES = {
+    "secular": (_CLOSE, '"unified", "redfield" or "perlind"'),
+    "unified": (_CLOSE, '"redfield" or "perlind"'),
+    "perlind": ("its dephasing excites more than the cold baths do", '"unified" or "redfield"'),
+}
 
 
 class Comparison(NamedTuple):
@@ -50,15 +58,13 @@ class Comparison(NamedTuple):
         differences = np.where(abs(own) > errors, abs(own - other) - errors, 0.0)
         if (differences > TOLERATED * self.share * sizes).any():
             k = int(np.argmax(differences / np.where(sizes > 0, sizes, 1.0)))
-            self.warn(f"c{k + 1} is {own[k]:.3g}, and {other[k]:.3g} with their coherences")
+            self.warn(f"c{k + 1} is {own[k]:.3g}, and {other[k]:.3g} by Redfield's equation")
 
     def warn(self, finding: str) -> None:
-        others = '"redfield" or "perlind"'
-        if self.approximation == "secular":
-            others = f'"unified", {others}'
+        cause, others = _FAILURES[self.approximation]
         warn(
-            f"The {self.approximation} approximation does not hold, as some Bohr frequencies are "
-            f"not far apart beside the rates: {finding}. Set `approximation` to {others}.",
+            f"The {self.approximation} approximation does not hold, as {cause}: {finding}. Set "
+            f"`approximation` to {others}.",
             ModelWarning,
         )
 
@@ -70,11 +76,23 @@ def _used_levels(model: BathModel, populations: Array) -> Array:
     return np.union1d(found.rows[is_used], found.columns[is_used])
 
 
+def _on_blocks(model: BathModel, blocks: LevelBlocks, labels: Array, share: float) -> Comparison:
+    wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
+    generator = BathGenerator(model.redfield[0], wider, model.jump_of)
+    return Comparison(generator, share, model.approximation)
+
+
 def comparison(model: BathModel, blocks: LevelBlocks, state: Array) -> Comparison | None:
     """Return the equation to compare with, if there is reason to, given a typical state."""
-    if model.approximation not in ("secular", "unified"):
+    if model.approximation == "redfield":
         return None
-    (form, sectors), energies = model.redfield, model.basis.energies[0]
+    if model.approximation == "perlind":
+        found, populations = model.transitions, abs(blocks.populations_of(state))
+        moving, every = flows(found, populations).sum(), found.rates @ populations[found.columns]
+        if blocks.size == blocks.populations or moving >= _MOSTLY_DEPHASING * every:
+            return None
+        return _on_blocks(model, blocks, blocks.labels, 1.0)
+    sectors, energies = model.redfield[1], model.basis.energies[0]
     used = np.intersect1d(_used_levels(model, blocks.populations_of(state)), blocks.states)
     if not len(used):
         return None
@@ -89,6 +107,4 @@ def comparison(model: BathModel, blocks: LevelBlocks, state: Array) -> Compariso
     spread = abs(energies - energies[labels])[blocks.states].max()
     if spread <= model.basis.tolerance:
         return None
-    wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
-    share = float(np.arctan(reach) / np.arctan(_REACH))
-    return Comparison(BathGenerator(form, wider, model.jump_of), share, model.approximation)
+    return _on_blocks(model, blocks, labels, float(np.arctan(reach) / np.arctan(_REACH)))

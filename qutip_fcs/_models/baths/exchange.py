@@ -117,9 +117,9 @@ class BathExchange(Gain, GradedJump):
             is_small = abs(exponents) < _SMALL_EXPONENT
             rest = np.where(is_small, np.expm1(exponents), np.exp(exponents))
             errors = np.nan_to_num((is_small + rest) * (abs(s) * errors + EPS * abs(exponents)))
-        takes_part = self.amplitudes.left != 0
-        if not np.isfinite(rest[takes_part] ** (1 + self._is_halved)).all():
-            raise OverflowError
+            takes_part = self.amplitudes.left != 0
+            if not np.isfinite(rest[takes_part] ** (1 + self._is_halved)).all():
+                raise OverflowError
         counted = self._is_counted & takes_part
         return (
             is_small * counted * 1.0,

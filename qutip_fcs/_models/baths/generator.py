@@ -19,7 +19,7 @@ from qutip_fcs._models.sector.generator import SectorGenerator
 from qutip_fcs._statistics.counters import Counter
 from qutip_fcs._support.arrays import EPS, Array
 
-from .amplitudes import Amplitudes, Factor, Form, Gain
+from .amplitudes import Amplitudes, Factor, Form, Gain, with_margin
 from .exchange import BathExchange
 from .gain import DENSE_UNKNOWNS, Products
 from .sector import LevelBlocks, closed
@@ -74,7 +74,7 @@ class _Loss(Sandwich):
         return first, second
 
     def rounding(self, seed: int) -> Terms:
-        return [] if self._changes is None else [(1.0, _Loss(self._changes(seed)))]
+        return [] if self._changes is None else with_margin([(1.0, _Loss(self._changes(seed)))])
 
 
 class _Turning(Matrix):
@@ -91,7 +91,7 @@ class _Turning(Matrix):
         if self._errors is None:
             return []
         noise = np.random.default_rng([seed, 1]).standard_normal(len(self._errors))
-        return [(1.0, _Turning(self._blocks, self._errors * noise))]
+        return with_margin([(1.0, _Turning(self._blocks, self._errors * noise))])
 
 
 class BathGenerator(SectorGenerator):
@@ -101,10 +101,9 @@ class BathGenerator(SectorGenerator):
     # Its rates are good to about 15 digits, so the usual limit would have every model sampled.
     accepts_loose_bounds = True
     rounding_cause = (
-        "It is sensitive to the rounding of the baths' rates and of the levels: it is far below the "
-        "flows that cancel in it, or follows a phase for very long. Under a drive with kinks, it "
-        "may also depend on harmonics that were cut off; smooth them. Otherwise accept a larger "
-        "`rtol`."
+        "It is sensitive to the rounding of the baths' rates and of the levels: it is far below "
+        "the flows that cancel in it, follows a phase for very long, or depends on the highest "
+        "harmonics of a drive. Smooth any kinks in the drive, or accept a larger `rtol`."
     )
     layout: LevelBlocks
 
@@ -174,7 +173,7 @@ class BathGenerator(SectorGenerator):
     def perturbation(self, rng: np.random.Generator) -> Operator:
         seed = int(rng.integers(_SEEDS))
         change = self._gain.change(seed)
-        turning = [term for _, part in self._turning for term in part.rounding(seed)]
+        turning = [(1.0, own) for _, part in self._turning for _, own in part.rounding(seed)]
         return Sum(self.size, [(1.0, change), (1.0, _Loss(change)), *turning])
 
     def jump(self, counted: Counted) -> Jump | None:

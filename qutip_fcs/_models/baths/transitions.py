@@ -143,7 +143,7 @@ def bohr_frequencies(basis: Basis, found: Transitions) -> tuple[Array, Array]:
 
 
 def of_coupling(basis: Basis, elements: Elements, bath: Bath, position: int) -> Transitions:
-    found = of_jump(elements, position)
+    found = of_jump(elements.hermitian() if len(bath.spectra) == 1 else elements, position)
     if len(bath.spectra) == 2:
         leaving = found._replace(fermions=found.fermions - 1)
         entering = of_jump(elements.adjoint(), position)._replace(fermions=found.fermions + 1)

@@ -26,6 +26,7 @@ from qutip_fcs._statistics.tolerance import (
     RELATIVE_ZERO,
     ROUNDED_INPUT,
     SAMPLES,
+    SAMPLING_SAFETY,
     attainable,
     warn_past_rtol,
 )
@@ -238,6 +239,9 @@ class Theta:
                 reach = abs(s) if c.homodyne else min(abs(s), 1 / abs(weight))
                 term_size += abs(float(flow)) * reach
         rounding = self._input_error([*self._uncounted, *gains], result)
+        if self._generator.has_exact_products:
+            # Few rates may matter, and then all the samples can be small by chance.
+            rounding += SAMPLING_SAFETY * self._generator.uncertainty * term_size
         if not pair.is_isolated and rounding > result.error:
             # At an exceptional point the first-order effect diverges, while θ moves by a root.
             rounding = result.error * math.sqrt(rounding / result.error)
