@@ -71,7 +71,7 @@ def transient_cumulants(
 
     Parameters
     ----------
-    H : Qobj, QobjEvo, list, MESolver, HEOMSolver, piqs.Dicke, rate matrix or Problem
+    H : Qobj, QobjEvo, list, rate matrix, Problem, or any `system` of `cumulants`
         The Hamiltonian or the Liouvillian, in any form that `qutip.mesolve` takes, or the model.
     rho0 : Qobj
         The state at ``tlist[0]``, where the counting starts.

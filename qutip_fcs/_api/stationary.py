@@ -97,7 +97,7 @@ def cumulants(
 
     Parameters
     ----------
-    system : Qobj, matrix, MESolver, HEOMSolver, piqs.Dicke or Problem
+    system : Qobj, matrix, MasterEquation, MESolver, HEOMSolver, piqs.Dicke or Problem
         The Hamiltonian, the Liouvillian, one of QuTiP's own model objects, or a `Problem`.
     c_ops : list, optional
         The collapse operators, if `system` is a Hamiltonian.

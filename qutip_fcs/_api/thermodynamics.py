@@ -83,7 +83,10 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
         with collected_warnings():
             total = solver.cumulants(Current.energy(list(warm)), 1)
         leak, leak_error = -total.mean / common, float(total.error[0]) / common
-        if abs(leak) > leak_error:
+        error += leak_error
+        if abs(leak) <= leak_error:
+            error += abs(leak)
+        else:
             if abs(leak) > TOLERATED * abs(value):
                 warn(
                     f"The entropy production is {value + leak:.3g}, of which {leak:.3g} is only "
@@ -91,7 +94,7 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
                     '`approximation` to "unified".',
                     ModelWarning,
                 )
-            value, error = value + leak, error + leak_error
+            value += leak
             rtol, cause = solver._prepared.settings.rtol, solver._prepared.generator.rounding_cause
             warn_past_rtol(
                 "The entropy production", None, np.array(error), np.abs(value), rtol, cause

@@ -183,7 +183,9 @@ class Current:
 
     @classmethod
     def particles(cls, tag: object) -> "Current":
-        """The particles that leave a fermionic bath of a hierarchy, into the system.
+        """The particles that leave a bath of a `MasterEquation` or a hierarchy, into the system.
+
+        Those of a bosonic bath are its quanta, which only a `MasterEquation` can count.
 
         Parameters
         ----------
@@ -209,12 +211,12 @@ class Current:
 
     @classmethod
     def energy(cls, tag: object) -> "Current":
-        """The energy that leaves a bath of a hierarchy, into the system.
+        """The energy that leaves a bath of a `MasterEquation` or a hierarchy, into the system.
 
         Parameters
         ----------
         tag : tag, or list of tags
-            All baths with these tags are counted together, with their terminators.
+            All baths with these tags are counted together, with any terminators.
 
         Returns
         -------
@@ -234,7 +236,7 @@ class Current:
 
     @classmethod
     def heat(cls, tag: object) -> "Current":
-        """The heat that leaves a bath of a hierarchy: its energy, minus μ times its particles.
+        """The heat that leaves a bath: its energy, minus μ times its particles.
 
         Parameters
         ----------

@@ -121,12 +121,12 @@ def _takes_only_a_frequency(function: Any) -> bool:
 
 def _of_frequency(value: Any, name: str, args: dict[str, Any]) -> Callable[[Any], Any]:
     if isinstance(value, InterCoefficient):
-        return value  # type: ignore[no-any-return]
+        return value
     if callable(value) and not isinstance(value, Coefficient) and _takes_only_a_frequency(value):
         with suppress(TypeError, ValueError):
             names = list(inspect.signature(value).parameters)[1:]
             return partial(value, **{key: args[key] for key in names if key in args})
-        return value  # type: ignore[no-any-return]
+        return value
     try:
         own = isinstance(value, Coefficient)
         coefficient = value if own else qutip.coefficient(value, args={**args, "w": 1.0})

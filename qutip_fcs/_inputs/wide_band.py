@@ -60,7 +60,7 @@ class WideBandEnvironment(qutip.FermionicEnvironment):
         if not isinstance(mu, Real) or math.isnan(mu):
             raise ModelError(f"`mu` must be a real number, got {describe(mu)}.")
         super().__init__(number(T, "T", zero=True), float(mu), tag)
-        self.gamma = number(gamma, "gamma", zero=True)
+        self.gamma: float = number(gamma, "gamma", zero=True)
 
     def spectral_density(self, w: ArrayLike) -> Any:
         """Return `gamma`, in the shape of the energies `w`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -146,7 +146,8 @@ class LiouvillianModel(Model):
 
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         gains, total = self._gains(channels)
-        check_superoperator(total, self.liouvillian, self._defined_blocks(total))
+        reached = partial(self._reached_blocks, total)
+        check_superoperator(total, self.liouvillian, self._defined_blocks(total), reached)
         operand, weight, efficiency, homodyne, _ = channels[0]
         if homodyne:
             check_space(operand, self.dimension, self.space)
@@ -163,8 +164,14 @@ class LiouvillianModel(Model):
         d, (rows, columns, values, _) = self.dimension, self.liouvillian
         damped = np.zeros(d * d, bool)
         damped[rows[(rows == columns) & (values.real != 0)]] = True
-        if damped[counted.columns].all():
-            return np.zeros(d, np.int64)
+        return (
+            np.zeros(d, np.int64)
+            if damped[counted.columns].all()
+            else self._reached_blocks(counted)
+        )
+
+    def _reached_blocks(self, counted: Entries) -> Array:
+        d, (rows, columns, _, _) = self.dimension, self.liouvillian
         targets, sources = np.append(rows, counted.rows), np.append(columns, counted.columns)
         nodes = graphs.reachable(targets, sources, d * d, _populations(d))
         return merge(np.arange(d), *np.divmod(nodes, d))

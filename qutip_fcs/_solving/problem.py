@@ -18,7 +18,7 @@ class Problem(Generic[Result]):
 
     Parameters
     ----------
-    system : Qobj, matrix, MESolver, HEOMSolver or piqs.Dicke
+    system : Qobj, matrix, MasterEquation, MESolver, HEOMSolver or piqs.Dicke
         The Hamiltonian, the Liouvillian, or one of QuTiP's own model objects.
     c_ops : list, optional
         The collapse operators, if `system` is a Hamiltonian.

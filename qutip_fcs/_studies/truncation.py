@@ -14,6 +14,7 @@ from qutip_fcs._inputs.types import (
     State,
     System,
 )
+from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.dicke.model import DickeModel
 from qutip_fcs._models.hierarchy.model import HierarchyModel
 from qutip_fcs._models.lindblad.model import LindbladModel
@@ -128,6 +129,8 @@ def _is_bosonic(model: Model, occupations: Array, mode: int) -> bool:
         return False
     if isinstance(model, LindbladModel):
         operators = [*model.c_ops, model.hamiltonian]
+    elif isinstance(model, BathModel):
+        operators = model.operators
     else:
         operators, d = _superoperators(model), model.dimension
         if _decays_as_ladder(operators[0], levels):

@@ -41,7 +41,7 @@ class FCSSolver(
 
     Parameters
     ----------
-    system : Qobj, matrix, MESolver, HEOMSolver, piqs.Dicke or Problem
+    system : Qobj, matrix, MasterEquation, MESolver, HEOMSolver, piqs.Dicke or Problem
         The Hamiltonian, the Liouvillian, one of QuTiP's own model objects, or a `Problem`. Matrices
         are NumPy or SciPy ones, and a raw Liouvillian acts on column-stacked states, as in QuTiP.
     c_ops : list, optional

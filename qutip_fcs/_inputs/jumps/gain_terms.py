@@ -1,6 +1,7 @@
 """Checks counted jumps against a ready-made Liouvillian, whose collapse operators are unknown."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -139,11 +140,34 @@ def largest_share(gain: Entries, liouvillian: Entries, labels: Array) -> float:
     return share
 
 
-def check_superoperator(gain: Entries, liouvillian: Entries, labels: Array) -> None:
+def _is_foreign(gain: Entries, liouvillian: Entries, labels: Array) -> bool:
+    """Tell whether Lindblad jumps are no terms of a Liouvillian that has negative rates.
+
+    A Redfield term has just two directions for each bath. A jump that was added to it has one of
+    its own, which goes when the jump is taken out again.
+    """
+    counted, own, gain_noise, noise = _projected(gain, liouvillian, labels)
+    (rates, directions), added = np.linalg.eigh(own), np.linalg.eigvalsh(counted)
+    slack, least = SLACK * abs(rates).max() + noise, SLACK * added[-1] + gain_noise
+    if rates[0] >= -slack or added[0] < -least:
+        return False
+    outside = directions[:, abs(rates) <= slack]
+    if np.linalg.eigvalsh(outside.conj().T @ counted @ outside).max(initial=0.0) > least + slack:
+        return True
+    rank, rest = (
+        np.count_nonzero(abs(x) > slack) for x in (rates, np.linalg.eigvalsh(own - counted))
+    )
+    return bool(rest == rank == len(labels) ** 2 - 1)
+
+
+def check_superoperator(
+    gain: Entries, liouvillian: Entries, labels: Array, reached: Callable[[], Array]
+) -> None:
     """Refuse a gain term that would leave negative rates if taken from the Liouvillian.
 
     Too high a rate between basis states, or along the gain term itself, is an error. In any other
     direction it only warns, because a non-secular Redfield tensor has negative rates of its own.
+    `reached` returns the labels of the blocks that the populations reach.
     """
     counted, own, gain_noise, noise = _projected(gain, liouvillian, labels)
     if not counted.size:
@@ -158,6 +182,14 @@ def check_superoperator(gain: Entries, liouvillian: Entries, labels: Array) -> N
     model_rates = np.linalg.eigvalsh(own)
     slack = SLACK * abs(model_rates).max() + noise
     if model_rates[0] < -slack:
+        if _is_foreign(gain, liouvillian, reached()):
+            warn(
+                "`current` counts Lindblad jumps that are no terms of this Liouvillian, which has "
+                "negative rates, as a non-secular Redfield tensor has. Secular jumps miss what its "
+                "coherences carry. Pass `MasterEquation(H, a_ops)` as the system, and count "
+                "`Current.heat(tag)` or `Current.particles(tag)`.",
+                ModelWarning,
+            )
         return
     if rates[0] < -SLACK * rates[-1] - noise:
         problem = f"is not a gain term: it has a negative rate, {rates[0]:.3g}. {_GAINS_ONLY}"

@@ -16,7 +16,8 @@ from .gain import Products, Sides, as_row
 from .tiles import Tiles
 from .transitions import Transitions
 
-_WIDE_ROUNDING = 8 * EPS**2
+# Far above that rounding itself, as refinement would leave a change of that size alone.
+_WIDE_ROUNDING = 2.0**16 * EPS**2
 
 
 class Form(NamedTuple):
@@ -125,7 +126,8 @@ class Gain(Products, Jump):
 
     @cached_property
     def readout(self) -> Array:  # type: ignore[override]
-        return as_row(self.tiles, sum(self.tiles.gram(abs(a), abs(b)) for a, b in self.sides))
+        grams = [self.tiles.gram(abs(left), abs(right)) for left, right in self.sides]
+        return as_row(self.tiles, np.sum(grams, axis=0))
 
     def _own_errors(self, factor: Factor) -> Array:
         """Return the errors of the left side that come from its factor, or from the product."""

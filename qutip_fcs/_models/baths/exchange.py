@@ -43,7 +43,7 @@ class BathExchange(Gain, GradedJump):
 
     def __init__(self, amplitudes: Amplitudes, weights: Array) -> None:
         found, self.tiles = amplitudes.transitions, amplitudes.tiles
-        self._is_named = ~np.isnan(weights).all(axis=(1, 2))[found.couplings]
+        self._is_named = ~np.isnan(weights[found.couplings, 0, 0])
         self.weights = np.nan_to_num(weights)
         of_energy, of_particles = self.weights[found.couplings].transpose(1, 0, 2)
         energy = -found.frequencies[:, None] * of_energy
@@ -52,7 +52,7 @@ class BathExchange(Gain, GradedJump):
         self._errors += EPS * (abs(energy) + (energy != 0) * abs(amounts))
         self._errors *= (found.frequencies != 0)[:, None]
         self._amounts = np.where(abs(amounts) > self._errors, amounts, 0.0)
-        self._is_counted = self.tiles.any_in_tile(self._amounts.any(axis=1))
+        self._is_counted = self.tiles.any_in_tile(np.count_nonzero(self._amounts, axis=1))
         is_even = bool(self._is_even(self._amounts).all())
         self._is_halved = not (amplitudes.is_redfield or is_even)
         self.counts_events = is_even and not (amplitudes.is_redfield and self.tiles.has_coherences)
@@ -78,10 +78,10 @@ class BathExchange(Gain, GradedJump):
         )
 
         def factor(left: Sequence[int], share: float, count: int) -> Factor:
-            rest = np.subtract(orders, left)
+            rest = np.subtract(orders, left).tolist()
             values, others = (derivative(share * x, left) for x in (amounts, moved))
             errors = abs(others - values) / _EXAGGERATION + EPS * (sum(left) > 1) * abs(values)
-            right = derivative(share * amounts, rest) if rest.any() else 1.0
+            right = derivative(share * amounts, rest) if any(rest) else 1.0
             return Factor(count * self._is_counted * values, right, 2 * count * errors)
 
         if not self._is_halved:

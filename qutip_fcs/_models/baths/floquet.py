@@ -48,7 +48,7 @@ class Periodic(NamedTuple):
 
 def _floquet_states(propagator: Array, hamiltonian: Periodic) -> tuple[Array, Array]:
     """Return the phases and the eigenvectors, which keep the conserved charges exactly."""
-    blocks = merge(np.arange(len(propagator)), *hamiltonian.matrices.any(axis=0).nonzero())
+    blocks = merge(np.arange(len(propagator)), *np.nonzero(hamiltonian.matrices.any(axis=0)))
     phases, vectors = np.zeros(len(blocks)), np.zeros_like(propagator)
     for label in np.unique(blocks):
         index = np.ix_(blocks == label, blocks == label)

@@ -1,6 +1,6 @@
 """`MasterEquation`: a system and its baths, as the user gives them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any, Literal
@@ -83,7 +83,7 @@ class MasterEquation:
         one_of(approximation, "approximation", APPROXIMATIONS)
         check_args(args)
         period = None if period is None else number(period, "period")
-        a_ops, c_ops = (list(x) if hasattr(x, "__next__") else x for x in (a_ops, c_ops))  # type: ignore[arg-type]
+        a_ops, c_ops = _listed(a_ops), _listed(c_ops)
         with memory.explained():
             given = read_arguments(H, a_ops, c_ops, period, args)
             model = BathModel.of(given, approximation)
@@ -144,6 +144,10 @@ class MasterEquation:
 
 
 _ARGUMENTS = ("H", "a_ops", "c_ops", "approximation", "period", "args")
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def _kept(value: Any) -> Any:

@@ -165,8 +165,8 @@ class BathModel(Model):
 
     def matrices(self) -> list[Entries]:
         """The spectra and a drive are known by sums that no choice of eigenvectors changes."""
-        found, facts = self.transitions, [[APPROXIMATIONS.index(self.approximation) + 1.0]]
-        facts.append([self.basis.drive])
+        found = self.transitions
+        facts: list[Any] = [[APPROXIMATIONS.index(self.approximation) + 1.0], [self.basis.drive]]
         for position, bath in enumerate(self.baths):
             own = found.only((found.couplings == position) & (found.spectra > 0))
             weights = abs(own.amplitudes) ** 2

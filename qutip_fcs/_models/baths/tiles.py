@@ -63,7 +63,7 @@ class Tiles:
         self._is_dense = (counts >= _DENSE_ENTRIES) & (counts >= _DENSE_FILL * areas)
         self.has_coherences = blocks.size > blocks.populations
         #: About how many entries the matrix of a map has.
-        self.entries = int(min(2.0 * counts @ counts, float(blocks.size) ** 2))
+        self.entries = int(min(float(2.0 * counts @ counts), float(blocks.size) ** 2))
 
     def any_in_tile(self, chosen: Array) -> Array:
         """Tell, for each entry, whether its tile has one that is chosen."""

@@ -6,6 +6,7 @@ changes over the width of the line. It is tested on a sample of the transitions 
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,9 +23,8 @@ from .transitions import Transitions, spectrum_of
 _SAMPLES = 32
 # The spectrum is compared at these numbers of half widths, each weighted as in the line's wings.
 _DISTANCES = np.array([-8.0, -4, -2, -1, 1, 2, 4, 8])
-#: A larger change warns. A level on resonance reaches it at a total rate of T / 2, where its
-#: conductance is off by 12%; an Ohmic qubit at T = 0 at a rate of an eighth of its frequency.
-_STRONG = 1 / 16
+# A larger change warns. A level on resonance is then a tenth off the exact result.
+_STRONG = 0.055
 # A line warns if its width over its distance from the next Floquet zone exceeds this, as an rms.
 _ACROSS_ZONES = 0.25
 # The widths come from this many operators, those with the largest rates.
@@ -42,9 +42,9 @@ def flows(found: Transitions, populations: Array) -> Array:
     return np.asarray(found.rates * abs(populations[found.columns]) * moves)
 
 
-def _matrix(found: Transitions, values: Array, size: int) -> Array:
+def _matrix(found: Transitions, values: Array, size: int) -> Any:
     matrix = sp.csr_array((values, (found.rows, found.columns)), shape=(size, size))
-    return Entries.of(matrix).matrix()  # type: ignore[no-any-return]
+    return Entries.of(matrix).matrix()
 
 
 def _line_widths(found: Transitions, chosen: Array, size: int) -> Array:
