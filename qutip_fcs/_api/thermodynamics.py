@@ -59,6 +59,7 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
             "has no temperature. Pass the heat currents and their `temperatures`."
         )
     known = temperatures_of(model.baths, temperatures)
+    mus = [chemical_potential(model.baths, k, "The entropy production") for k in range(len(known))]
     if frozen := [Position(k) for k, T in enumerate(known) if not T]:
         cooling = solver.cumulants(Current.heat(frozen), 1)
         if -cooling.mean > cooling.error[0]:
@@ -69,12 +70,9 @@ def _of_model(system: Any, temperatures: Any) -> tuple[float, float]:
     common = math.inf if model.basis.drive else min(warm.values(), default=math.inf)
     weights: list[tuple[Current, float]] = []
     for k, T in warm.items():
-        mu, are_finite = (
-            chemical_potential(model.baths, k, "The entropy production"),
-            max(T, common) < math.inf,
-        )
+        are_finite = max(T, common) < math.inf
         excess = (T - common) / T / common if are_finite else 1 / common - 1 / T
-        weights += [(Current.energy(k), excess), (Current.particles(k), mu / T)]
+        weights += [(Current.energy(k), excess), (Current.particles(k), mus[k] / T)]
     value = error = 0.0
     if any(weight for _, weight in weights):
         found = solver.cumulants(Current(weights), 1)

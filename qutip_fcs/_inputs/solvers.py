@@ -47,7 +47,10 @@ def refuse_a_ops(c_ops: Any) -> None:
 
     def is_spectrum(value: Any) -> bool:
         with suppress(TypeError, ValueError):
-            return not is_matrix(value) and list(inspect.signature(value).parameters) == ["w"]
+            return not is_matrix(value) and [*inspect.signature(value).parameters][:1] in (
+                ["w"],
+                ["omega"],
+            )
         return False
 
     for pair in c_ops if isinstance(c_ops, list | tuple) else ():

@@ -75,6 +75,13 @@ def _at_one(function: Callable[[float], Any], energy: float) -> Any:
         return np.nan
 
 
+def _of_environment(method: Callable[[Any], Any], energies: Array) -> Any:
+    """QuTiP's methods take arrays, but may pass them on to a function that does not."""
+    with suppress(TypeError, ValueError):
+        return method(energies)
+    return [method(energy) for energy in energies]
+
+
 def _pointwise(function: Callable[[Any], Any], energies: Array) -> Array:
     """Call a function that may take only numbers."""
     if len(energies) >= _WORTH_AN_ARRAY:
@@ -94,7 +101,7 @@ def _evaluated(function: Callable[[Array], Any], name: str, energies: Array) -> 
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(function(distinct)).reshape(distinct.shape)
-    except (TypeError, ValueError, KeyError, NameError, IndexError) as error:
+    except (TypeError, ValueError, KeyError, NameError, IndexError, AttributeError) as error:
         raise ModelError(
             f"The spectrum of `{name}` must return a number at each frequency, negative ones too, "
             f"got {type(error).__name__}: {error}"
@@ -149,14 +156,14 @@ def _functions(environment: Any) -> tuple[Callable[[Array], Any], ...]:
     if isinstance(environment, qutip.BosonicEnvironment):
         if kind.power_spectrum in _THERMAL and environment.T is not None:
             return (partial(_bose, environment),)
-        return (partial(_pointwise, environment.power_spectrum),)
+        return (partial(_of_environment, environment.power_spectrum),)
     lorentzian = qutip.LorentzianEnvironment
     own = kind.power_spectrum_plus, kind.power_spectrum_minus
     if own == (lorentzian.power_spectrum_plus, lorentzian.power_spectrum_minus):
         return partial(_fermi, environment, 1), partial(_fermi, environment, -1)
     return (
-        partial(_pointwise, environment.power_spectrum_minus),
-        partial(_pointwise, lambda w: environment.power_spectrum_plus(-w)),
+        partial(_of_environment, environment.power_spectrum_minus),
+        partial(_of_environment, lambda w: environment.power_spectrum_plus(-w)),
     )
 
 

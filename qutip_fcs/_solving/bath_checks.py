@@ -1,9 +1,10 @@
 """Tests a stationary result of a `MasterEquation` against one that should be the same."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,17 +13,19 @@ from qutip_fcs._linalg.backends.protocol import Settings
 from qutip_fcs._linalg.solvers.linear import Record
 from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._linalg.steady_state.selection import prepared_inverse
-from qutip_fcs._models.baths.comparison import RTOL, TOLERATED, Comparison, comparison
+from qutip_fcs._models.baths.comparison import RTOL, TOLERATED, Comparison, Purpose, comparison
 from qutip_fcs._models.baths.currents import name_of
 from qutip_fcs._models.baths.exchange import BathExchange
 from qutip_fcs._models.baths.generator import BathGenerator
 from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.baths.validity import flows
 from qutip_fcs._models.counted import Counted, Exchange, Weighted
-from qutip_fcs._statistics.counters import Counter, rate_and_shot_noise
+from qutip_fcs._statistics.counters import HIGHER_ORDER, Counter, Signal, rate_and_shot_noise
 from qutip_fcs._statistics.stationary.cumulants import joint
+from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import (
+    ConvergenceError,
     FCSError,
     ModelWarning,
     SteadyStateError,
@@ -34,34 +37,65 @@ from .prepared import Prepared
 
 # The energy of a bath is checked if the others have less than this share of its shot noise.
 _UNEVEN = 0.03
+# A mean is small below this share of the gross current. That is also the least size that it is
+# judged by, so that one which passes through zero does not warn.
+SMALL_MEAN = 1e-2
+# The lowest order of Redfield's cumulants that is tested for the effect of rare events.
+_HIGH_ORDER = 5
 
-_known: WeakKeyDictionary[Drazin, tuple[Comparison, Drazin | None] | None] = WeakKeyDictionary()
+#: It takes an inverse and the counters of some currents, and returns a statistic of them.
+Statistic = Callable[..., Estimated]
+
+_known: WeakKeyDictionary[Drazin, dict[Purpose, tuple[Comparison, Drazin | None] | None]]
+_known = WeakKeyDictionary()
 
 
-def _compared(prepared: Prepared) -> tuple[Comparison, Drazin] | None:
+class BathCounters(list[Counter]):
+    """Detectors that remember what they count, so that another equation can count the same."""
+
+    groups: Sequence[Weighted]
+
+
+class Scales(NamedTuple):
+    """Of one current, roughly."""
+
+    mean: float
+    noise: float
+    #: The rate of its jumps, and their shot noise.
+    rate: float
+    shot: float
+
+    @property
+    def amount(self) -> float:
+        return abs(self.shot / self.rate) ** 0.5 if self.rate else 0.0
+
+
+def _parts(prepared: Prepared) -> tuple[BathModel, BathGenerator]:
+    assert isinstance(prepared.model, BathModel)
+    assert isinstance(prepared.generator, BathGenerator)
+    return prepared.model, prepared.generator
+
+
+def _compared(prepared: Prepared, purpose: Purpose) -> tuple[Comparison, Drazin] | None:
     """Return the other equation and its inverse. Warn if that has no single steady state."""
-    model, generator, drazin = prepared.model, prepared.generator, prepared.drazin
-    assert isinstance(model, BathModel)
-    assert isinstance(generator, BathGenerator)
-    if drazin not in _known:
-        _known[drazin] = None
-        if other := comparison(model, generator.layout, drazin.state()):
+    (model, generator), known = _parts(prepared), _known.setdefault(prepared.drazin, {})
+    if purpose not in known:
+        known[purpose] = None
+        if other := comparison(model, generator.layout, prepared.drazin.state(), purpose):
             start, inverse = prepared.given_states().get("rho0"), None
             start = None if start is None else other.generator.layout.pack(start)
             with suppress(SteadyStateError), collected_warnings():
                 inverse = prepared_inverse(
                     other.generator, Settings(rtol=RTOL), Record(), None, start
                 )
-            _known[drazin] = other, inverse
-    if (found := _known[drazin]) is None:
-        return None
-    if found[1] is None:
-        found[0].warn("Redfield's equation has a state that hardly decays")
-        return None
-    return found[0], found[1]
+            known[purpose] = other, inverse
+    other, inverse = known[purpose] or (None, None)
+    if other and not inverse and purpose == "noise":
+        other.warn("Redfield's equation has a state that hardly decays")
+    return (other, inverse) if other and inverse else None
 
 
-def _two_cumulants(drazin: Drazin, counters: list[Counter], which: int) -> tuple[Array, Array]:
+def _two_cumulants(drazin: Drazin, counters: list[Counter], which: int = 0) -> tuple[Array, Array]:
     wanted = [tuple(n * (k == which) for k in range(len(counters[0].weights))) for n in (1, 2)]
     rough = copy(drazin)
     rough.settings = replace(drazin.settings, rtol=RTOL)
@@ -69,27 +103,40 @@ def _two_cumulants(drazin: Drazin, counters: list[Counter], which: int) -> tuple
         return joint(rough, counters, wanted)[:2]
 
 
-def _check_coherences(
-    prepared: Prepared, groups: Sequence[Weighted], counters: list[Counter]
-) -> None:
-    if not (found := _compared(prepared)):
-        return
-    other, inverse = found
-    theirs = other.generator.counters(groups)
-    for which in range(len(groups[0][1])):
-        own, errors = _two_cumulants(prepared.drazin, counters, which)
-        values, more = _two_cumulants(inverse, theirs, which)
-        rate, shot = rate_and_shot_noise(prepared.drazin, counters, which)
-        amount = abs(shot / rate) ** 0.5 if rate else 0.0
-        other.warn_if_different(own, errors + more, values, shot, amount)
+def _may_be_spurious(prepared: Prepared, counters: list[Counter], which: int) -> bool:
+    """Tell whether PERLind's mean is small, beside the gross current or beside the dephasing."""
+    (model, generator), state = _parts(prepared), prepared.drazin.state()
+    found, populations = model.transitions, abs(generator.layout.populations_of(state))
+    rate, shot = rate_and_shot_noise(prepared.drazin, counters, which)
+    mean = generator.trace(Signal(generator, counters, which).apply(state))
+    moving, every = flows(found, populations).sum(), found.rates @ populations[found.columns]
+    return bool(mean**2 < SMALL_MEAN**2 * abs(rate * shot) or moving < SMALL_MEAN * every)
 
 
-def _check_energy(prepared: Prepared, groups: Sequence[Weighted], counters: list[Counter]) -> None:
+def _check_noise(prepared: Prepared, counters: BathCounters) -> None:
+    is_perlind = _parts(prepared)[0].approximation == "perlind"
+    for which in range(len(counters[0].weights)):
+        if is_perlind and not _may_be_spurious(prepared, counters, which):
+            continue
+        if not (found := _compared(prepared, "noise")):
+            return
+        (other, inverse), (own, errors) = found, _two_cumulants(prepared.drazin, counters, which)
+        try:
+            values, more = _two_cumulants(inverse, other.generator.counters(counters.groups), which)
+        except ConvergenceError:
+            other.warn("Redfield's equation has a state that hardly decays")
+            return
+        scales = Scales(own[0], own[1], *rate_and_shot_noise(prepared.drazin, counters, which))
+        gross = abs(scales.noise) / scales.amount if scales.amount else 0.0
+        floors = np.array([SMALL_MEAN * gross * (not is_perlind), HIGHER_ORDER * scales.shot])
+        # A zero follows from a conservation law or from equilibrium, which PERLind only nears.
+        is_zero = (abs(own) <= errors) | (is_perlind & (abs(values) <= more) & [True, False])
+        other.check(["c1", "c2"], own, values, np.where(is_zero, np.inf, errors), floors)
+
+
+def _check_energy(prepared: Prepared, counters: BathCounters) -> None:
     """Compare the noise of a busy bath with that of the others, which conservation makes equal."""
-    model, generator, drazin = prepared.model, prepared.generator, prepared.drazin
-    assert isinstance(model, BathModel)
-    assert isinstance(generator, BathGenerator)
-    exchange, count = counters[-1].jump, len(model.baths)
+    (model, generator), drazin, exchange = _parts(prepared), prepared.drazin, counters[-1].jump
     if (
         model.c_ops
         or model.basis.drive
@@ -97,18 +144,14 @@ def _check_energy(prepared: Prepared, groups: Sequence[Weighted], counters: list
         or exchange.counts_events
     ):
         return
-    found = generator.amplitudes.transitions
+    found, weights = generator.amplitudes.transitions, exchange.weights[:, 0]
     traffic = flows(found, generator.layout.populations_of(drazin.state())) * found.frequencies**2
-    traffic = np.bincount(found.couplings, traffic, count)
-    weights = exchange.weights[:count, 0]
+    traffic = np.bincount(found.couplings, traffic, len(weights))
     busiest = weights[traffic.argmax()]
-    total = Counted([], 1.0, 1.0, exchange=Exchange(True, tuple(range(count))))
-    own, rest = (
-        traffic[: len(weights)] @ weights**2,
-        traffic[: len(weights)] @ (weights - busiest) ** 2,
-    )
+    total = Counted([], 1.0, 1.0, exchange=Exchange(True, tuple(range(len(weights)))))
+    own, rest = traffic @ weights**2, traffic @ (weights - busiest) ** 2
     for which in np.flatnonzero((rest > 0) & (rest < _UNEVEN * own)).tolist():
-        others = generator.counters([*groups, (total, tuple((-busiest).tolist()))])
+        others = generator.counters([*counters.groups, (total, tuple((-busiest).tolist()))])
         (noise, error), (expected, _) = (
             np.transpose(_two_cumulants(drazin, c, which))[1] for c in (counters, others)
         )
@@ -124,22 +167,86 @@ def _check_energy(prepared: Prepared, groups: Sequence[Weighted], counters: list
 
 def checked_counters(prepared: Prepared, groups: Sequence[Weighted]) -> list[Counter]:
     """Return the detectors, having compared the mean and the noise of each current."""
-    assert isinstance(prepared.generator, BathGenerator)
-    counters = prepared.generator.counters(groups)
-    for check in (_check_coherences, _check_energy) if counters else ():
+    counters = BathCounters(_parts(prepared)[1].counters(groups))
+    counters.groups = groups
+    for check in (_check_noise, _check_energy) if counters else ():
         # A comparison that cannot be solved says nothing against the result.
         with suppress(FCSError):
-            check(prepared, groups, counters)
+            check(prepared, counters)
     return counters
 
 
-def check_state(prepared: Prepared) -> None:
+def _of_cumulants(own: Array, orders: Array, scales: Scales) -> Array:
+    """One that changes sign from order to order is judged by the two before it."""
+    before = np.append(
+        [np.inf] * (_HIGH_ORDER - 1),
+        abs(own[_HIGH_ORDER - 2 : -1]) + scales.amount * abs(own[_HIGH_ORDER - 3 : -2]),
+    )
+    return np.asarray(scales.amount * before + HIGHER_ORDER * scales.rate * scales.amount**orders)
+
+
+def _of_theta(_own: Array, fields: Array, scales: Scales) -> Array:
+    return np.asarray(
+        abs(fields * scales.mean) + HIGHER_ORDER * np.minimum(scales.shot * fields**2, scales.rate)
+    )
+
+
+def _of_rate_function(own: Array, _flows: Array, scales: Scales) -> Array:
+    at_zero = scales.mean**2 / abs(2 * scales.noise) if scales.noise else 0.0
+    return np.full(len(own), min(at_zero, scales.rate) + HIGHER_ORDER * scales.rate)
+
+
+#: For each statistic: what can go wrong, the name of a value, and the least size of each.
+_TESTS: dict[str, tuple[Purpose, str, Callable[[Array, Array, Scales], Array]]] = {
+    "cumulants": ("tails", "c{:g}", _of_cumulants),
+    "scgf": ("tails", "θ({:g})", _of_theta),
+    "rate_function": ("tails", "I({:g})", _of_rate_function),
+    "spectrum": ("time", "S({:g})", lambda own, _, s: 0 * own + HIGHER_ORDER * s.shot),
+    "correlation": (
+        "time",
+        "the correlation at {:g}",
+        lambda own, _, s: 0 * own + abs(s.rate * s.shot),
+    ),
+    "g2": ("time", "g2({:g})", lambda own, _, __: 0 * own + 1),
+    "waiting_times": ("time", "the density at {:g}", lambda own, _, s: 0 * own + s.rate),
+}
+
+
+def check_statistic(
+    prepared: Prepared,
+    name: str,
+    statistic: Statistic,
+    points: Array,
+    own: Estimated,
+    *sides: list[Counter],
+) -> None:
+    """Compute a statistic of the currents `sides` again, if they are those of baths."""
+    groups = [side.groups for side in sides if isinstance(side, BathCounters) and side]
+    if len(groups) < len(sides) or (name == "cumulants" and len(points) < _HIGH_ORDER):
+        return
+    purpose, label, floors = _TESTS[name]
     with suppress(FCSError):
-        if found := _compared(prepared):
-            own, other = (
-                inverse.generator.layout.in_levels(inverse.state())  # type: ignore[attr-defined]
-                for inverse in (prepared.drazin, found[1])
-            )
-            distance = float((abs(own - other) ** 2).sum() / (abs(own) ** 2).sum()) ** 0.5
-            if distance > TOLERATED * found[0].share:
-                found[0].warn(f"Redfield's steady state differs by {distance:.0%}")
+        if not (found := _compared(prepared, purpose)):
+            return
+        other, inverse = found
+        with collected_warnings():
+            values, errors = statistic(inverse, *map(other.generator.counters, groups))
+            two = _two_cumulants(prepared.drazin, sides[0])[0]
+        scales = Scales(two[0], two[1], *rate_and_shot_noise(prepared.drazin, sides[0], 0))
+        with np.errstate(all="ignore"):
+            least = floors(np.nan_to_num(own.values, posinf=0.0), points, scales)
+        own_values = np.where(np.isinf(least), values, own.values)
+        other.check(list(map(label.format, points)), own_values, values, own.errors + errors, least)
+
+
+def check_state(prepared: Prepared) -> None:
+    if _parts(prepared)[0].approximation == "perlind":
+        return
+    with suppress(FCSError):
+        if found := _compared(prepared, "noise"):
+            other, inverse = found
+            own = _parts(prepared)[1].layout.in_levels(prepared.drazin.state())
+            change = own - other.generator.layout.in_levels(inverse.state())
+            distance = float((abs(change) ** 2).sum() / (abs(own) ** 2).sum()) ** 0.5
+            if distance > TOLERATED * other.share:
+                other.warn(f"Redfield's steady state differs by {distance:.0%}")

@@ -15,7 +15,7 @@ from qutip_fcs._linalg.operators.operator import Jump, Matrix, Operator, Sum
 from qutip_fcs._linalg.propagation.dynamics import Control, Detector, Dynamics, Term, Weight
 from qutip_fcs._linalg.propagation.schedule import Schedule
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
-from qutip_fcs._models.baths.comparison import RTOL, comparison
+from qutip_fcs._models.baths.comparison import RTOL, Comparison, comparison
 from qutip_fcs._models.baths.exchange import BathExchange
 from qutip_fcs._models.baths.generator import BathGenerator
 from qutip_fcs._models.baths.model import BathModel
@@ -27,12 +27,14 @@ from qutip_fcs._models.kind_in_time import (
     timed_groups,
     weight_operators,
 )
-from qutip_fcs._statistics.counters import identity
+from qutip_fcs._statistics.counters import HIGHER_ORDER, identity
 from qutip_fcs._statistics.finite_time.cumulants import transient_cumulants
 from qutip_fcs._statistics.finite_time.distributions.lattice import common_step
 from qutip_fcs._statistics.tolerance import SAMPLING_SEED
 from qutip_fcs._support.arrays import Array
-from qutip_fcs._support.errors import FCSError, ModelError, collected_warnings
+from qutip_fcs._support.errors import FCSError, ModelError, ModelWarning, collected_warnings, warn
+
+from .bath_checks import SMALL_MEAN
 
 # A generator with more entries is applied as products of dense matrices.
 _MOST_ENTRIES = 2e7
@@ -40,6 +42,8 @@ _MOST_ENTRIES = 2e7
 _MOST_AMOUNTS = 500
 # The state that the checks look at is solved to this tolerance.
 _STATE_RTOL = 1e-10
+# Over fewer periods, what happens within one changes the counts by several percent.
+_FEW_PERIODS = 3
 _NO_LATTICE = (
     "`current` must change by multiples of one step for a distribution, got {}. Count "
     "`Current.particles`, or use `transient_cumulants`."
@@ -66,7 +70,12 @@ def _buckets(groups: Sequence[Timed], together: bool) -> list[list[Timed]]:
 def _on_a_lattice(exchange: BathExchange) -> list[tuple[tuple[float, ...], Jump]]:
     parts = exchange.parts(_MOST_AMOUNTS)
     if parts is None:
-        raise ModelError(_NO_LATTICE.format("jumps with many amounts, or several in superposition"))
+        if exchange.is_halved:
+            raise ModelError(
+                "`current` must be a series of jumps for a distribution, but a PERLind jump adds "
+                'several amounts in superposition. Set `approximation` to "unified" or "redfield".'
+            )
+        raise ModelError(_NO_LATTICE.format(f"over {_MOST_AMOUNTS} different amounts"))
     for amounts in np.transpose([amounts for amounts, _ in parts]):
         try:
             if amounts.any():
@@ -145,6 +154,8 @@ class _Builder:
             tuple(detectors),
             (layout.local[layout.first], layout.local[layout.second]),
             matrix_free=self._is_matrix_free,
+            negativity=HIGHER_ORDER
+            * (generator.is_perturbative and generator.amplitudes.is_redfield),
         )
 
 
@@ -152,6 +163,30 @@ def _mean_state(generator: BathGenerator, start: Array, duration: float) -> Arra
     """Return the state, averaged with the weight exp(-t / duration)."""
     linear = LinearSolver(generator, Settings(), 1 / duration, Record())
     return -linear.solve(start, _STATE_RTOL).x / duration
+
+
+def _compare(
+    generator: BathGenerator, other: Comparison, groups: list[Timed], rho0: Any, schedule: Schedule
+) -> None:
+    """Compare the mean and the variance of one count, in the end."""
+    found, amount = [], 0.0
+    for own in (generator, other.generator):
+        dynamics = _Builder(own, schedule, 2).dynamics(groups, False).of_current(0)
+        state, times = own.layout.pack(rho0, schedule.span[0]), np.array(schedule.span)
+        amount = max((abs(d.weights[0].scale) for d in dynamics.detectors), default=1.0)
+        with collected_warnings():
+            found.append(
+                np.array(transient_cumulants(dynamics, state, times, 2, Control(RTOL)))[:, -1]
+            )
+    (values, errors), (others, more) = found
+    floors = np.array([SMALL_MEAN * abs(values[1]) / amount, HIGHER_ORDER * amount**2])
+    other.check(
+        ["the mean", "the variance"],
+        values,
+        others,
+        np.where(abs(values) > errors, errors + more, np.inf),
+        floors,
+    )
 
 
 def read_baths(
@@ -174,27 +209,25 @@ def read_baths(
     with suppress(FCSError):
         typical = _mean_state(generator, state, end - start)
     model.check_validity(layout, typical)
-    if other := comparison(model, layout, typical):
-        control, times = Control(RTOL), np.array([start, end])
+    if (
+        model.basis.drive
+        and 0 < (periods := (end - start) * model.basis.drive / (2 * np.pi)) < _FEW_PERIODS
+        and abs(periods - round(periods)) > RTOL
+    ):
+        warn(
+            f"`tlist` spans only {periods:.2g} periods, and the Floquet-Markov equation averages "
+            "over one. End it after a whole number of periods, or after many.",
+            ModelWarning,
+        )
+    if model.form.is_secular and (other := comparison(model, layout, typical, "noise")):
         for position in range(len(currents)):
-            own = [(group, (each[position],)) for group, each in groups]
             with suppress(FCSError):
-                with collected_warnings():
-                    (values, errors), (theirs, more) = (
-                        transient_cumulants(
-                            _Builder(g, schedule, 2).dynamics(own, False).of_current(0),
-                            g.layout.pack(matrix, start),
-                            times,
-                            2,
-                            control,
-                        )
-                        for g in (generator, other.generator)
-                    )
-                amount = max(
-                    (abs(d.weights[position].scale) for d in dynamics.detectors), default=0.0
-                )
-                other.warn_if_different(
-                    values[-1], (errors + more)[-1], theirs[-1], amount**2, amount
+                _compare(
+                    generator,
+                    other,
+                    [(g, (each[position],)) for g, each in groups],
+                    matrix,
+                    schedule,
                 )
     stats = {
         "hilbert dimension": model.dimension,

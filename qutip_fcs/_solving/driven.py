@@ -14,6 +14,7 @@ from qutip_fcs._inputs.current import Current, as_currents
 from qutip_fcs._inputs.options import check_args, real_list
 from qutip_fcs._inputs.solvers import is_dicke, refuse_c_ops, unwrapped
 from qutip_fcs._linalg.propagation.dynamics import Control, Dynamics
+from qutip_fcs._models.baths.master_equation import MasterEquation
 from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.driven.building import built
 from qutip_fcs._models.driven.dicke import DrivenDicke
@@ -60,6 +61,8 @@ class Given(NamedTuple):
                 H.rho0 if rho0 is None else rho0,
             )
             H, c_ops = H.system, H.c_ops
+        if isinstance(H, MasterEquation):
+            H._check_args(args)
         return cls(*solver_parts(H, c_ops, current, rho0), args)
 
     def array_length(self) -> int:

@@ -95,6 +95,8 @@ class Problem(Generic[Result]):
     ) -> None:
         as_currents(current)
         check_args(args)
+        if isinstance(system, MasterEquation):
+            system._check_args(args)
         if isinstance(system, MasterEquation) and period is not None:
             if period != system.period:
                 raise ModelError(

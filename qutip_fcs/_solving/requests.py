@@ -1,8 +1,9 @@
 """Checks what the user asks of a model, and puts it in the terms of the statistics."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from qutip_fcs._inputs.current import Current, as_current, as_currents, channels
 from qutip_fcs._inputs.matrices import describe
 from qutip_fcs._inputs.options import MAX_ORDER, integer
+from qutip_fcs._linalg.steady_state.drazin import Drazin
 from qutip_fcs._models.baths.model import BathModel
 from qutip_fcs._models.counted import Counted, Weighted
 from qutip_fcs._models.hierarchy.model import HierarchyModel
@@ -71,7 +73,30 @@ def solve_cumulants(prepared: Prepared, checked: Any, order: int, kind: str, beg
         return {n: solve_cumulants(prepared, c, order, kind, began) for n, c in checked.items()}
     counters = _counters(prepared, [(group, (group.weight,)) for group in checked])
     _require_states(prepared, order)
-    return prepared.result(cumulants(prepared.drazin, counters, order, kind), kind, began)
+    found = cumulants(prepared.drazin, counters, order, kind)
+    if kind == "ordinary" and isinstance(prepared.model, BathModel):
+        statistic, own = partial(_cumulants_alone, order), Estimated(*found[:2])
+        bath_checks.check_statistic(
+            prepared, "cumulants", statistic, np.arange(1, order + 1), own, counters
+        )
+    return prepared.result(found, kind, began)
+
+
+def _cumulants_alone(order: int, drazin: Drazin, counters: list[Counter]) -> Estimated:
+    return Estimated(*cumulants(drazin, counters, order, "ordinary")[:2])
+
+
+def solve_curve(
+    prepared: Prepared, statistic: Callable[..., Estimated], counters: list[Counter], points: Array
+) -> Estimated:
+    """Compute a statistic of one current at some points. Its name says how to test it."""
+
+    def at_points(drazin: Drazin, own: list[Counter]) -> Estimated:
+        return statistic(drazin, own, points)
+
+    found = at_points(prepared.drazin, counters)
+    bath_checks.check_statistic(prepared, statistic.__name__, at_points, points, found, counters)
+    return found
 
 
 def solve_covariance(prepared: Prepared, currents: Any) -> Estimated:
@@ -109,7 +134,20 @@ def _spectra(
     if isinstance(prepared.model, HierarchyModel):
         return hierarchy_statistics.solve_spectra(prepared, groups, count, frequencies)
     counters = _counters(prepared, groups)
-    return cross_spectrum(prepared.drazin, counters, count, frequencies)
+    found = cross_spectrum(prepared.drazin, counters, count, frequencies)
+
+    def on_diagonal(spectra: Estimated) -> Estimated:
+        return Estimated(*(part.diagonal().real.ravel() for part in spectra))
+
+    bath_checks.check_statistic(
+        prepared,
+        "spectrum",
+        lambda drazin, own: on_diagonal(cross_spectrum(drazin, own, count, frequencies)),
+        frequencies.repeat(count),
+        on_diagonal(found),
+        counters,
+    )
+    return found
 
 
 def check_state(prepared: Prepared) -> None:

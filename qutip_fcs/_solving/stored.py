@@ -28,8 +28,8 @@ from qutip_fcs._support.errors import ModelError
 
 from .prepared import Prepared
 
-# Version 2 added kinds of model, and currents that name a process.
-_VERSION = 2
+# Version 2 added kinds of model, and currents that name a process. Version 3 added baths.
+_VERSION = 3
 _KINDS: dict[str, type[Model]] = {
     "hamiltonian and c_ops": LindbladModel,
     "liouvillian": LiouvillianModel,

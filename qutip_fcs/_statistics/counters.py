@@ -17,7 +17,7 @@ from qutip_fcs._support.errors import ModelError
 _LARGEST_WEIGHT = 1e150
 # Redfield's and the PERLind equation conserve energy only to first order in the rates. What is left
 # of a variance that should vanish is below this share of the shot noise, where they hold.
-_HIGHER_ORDER = 1e-3
+HIGHER_ORDER = 1e-3
 
 
 class GradedJump(Jump):
@@ -107,7 +107,7 @@ def tolerated_negativity(drazin: Drazin, counters: Sequence[Counter], count: int
     """Return how far below zero each variance may be, within the order of an approximation."""
     loose = [c for c in counters if isinstance(c.jump, GradedJump) and not c.jump.counts_events]
     return np.array(
-        [_HIGHER_ORDER * abs(rate_and_shot_noise(drazin, loose, k)[1]) for k in range(count)]
+        [HIGHER_ORDER * abs(rate_and_shot_noise(drazin, loose, k)[1]) for k in range(count)]
     )
 
 

@@ -8,7 +8,7 @@ from qutip_fcs._support.errors import ModelWarning, warn
 NOT_POSITIVE = (
     "The model is not completely positive (a Redfield equation, or a hierarchy with too few "
     "exponents or tiers), or a counted jump is not one of its own. Use a Lindblad form, such as "
-    "the secular one, and count its jumps; or enlarge the hierarchy."
+    'the "unified" approximation, and count its jumps; or enlarge the hierarchy.'
 )
 # The relative error allowed for the scaling of a matrix, and for `eigvalsh`: a few roundings.
 _EIGENVALUE_ROUNDING = 8 * EPS

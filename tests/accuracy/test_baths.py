@@ -73,7 +73,10 @@ class Cell(NamedTuple):
 def _cumulants(row, solver, current, weights, kind="ordinary"):
     result = solver.cumulants(current, ORDER, kind)
     true = row.exact.cumulants(weights, ORDER, kind == "factorial")
-    return Cell((result.values, result.error), true, terms=1e3 * row.exact.gross(weights, ORDER))
+    terms = 1e3 * row.exact.gross(weights, ORDER)
+    # These two forms mean nothing so far below their terms, so `rtol` does not ask for it.
+    least = 1e-6 * terms * (row.equation.approximation in ("redfield", "perlind"))
+    return Cell((result.values, result.error), true, np.maximum(abs(true), least), terms)
 
 
 def heat(row, solver):

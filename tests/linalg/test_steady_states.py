@@ -188,3 +188,25 @@ def test_rate_equation_with_a_slow_link(method):
     W, steps = two_rings(3, link=1e-11)
     result = fcs.FCSSolver.from_rates(W, method=method).cumulants(steps, order=3)
     assert_allclose(result, exact.rate_cumulants(W, [(steps, 1)], 3), rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [4, 12, 300])
+@pytest.mark.parametrize("seed", range(4))
+def test_slow_states_among_fast_ones(seed, size):
+    W, true = graded_ring(seed, size)
+    assert_allclose(fcs.FCSSolver.from_rates(W).rhoss, true, atol=1e-9)
+
+
+def test_an_iterative_solver_gives_up_on_them():
+    with pytest.raises(fcs.ConvergenceError, match='method="auto"'):
+        fcs.FCSSolver.from_rates(graded_ring(0, 4)[0], method="no-jump")
+
+
+def graded_ring(seed, size):
+    """Dividing a state's rates by its lifetime multiplies its population by that."""
+    rng, index = np.random.default_rng(seed), np.arange(size)
+    rates = sp.csr_array((rng.uniform(0.5, 1, size), (index, np.roll(index, 1)))).toarray()
+    rates += rates.T
+    lifetimes = 10.0 ** (30 * rng.permutation(index % 2)) * rng.uniform(1, 2, size)
+    W = (rates - np.diag(rates.sum(axis=0))) / lifetimes
+    return W, lifetimes / lifetimes.sum()

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, cast
 
 from qutip_fcs._inputs.options import real_list
 from qutip_fcs._solving.prepared import Prepared
-from qutip_fcs._solving.requests import all_counted, counters_of_each
+from qutip_fcs._solving.requests import all_counted, counters_of_each, solve_curve
 from qutip_fcs._solving.stored import Inputs
 from qutip_fcs._statistics.tolerance import Estimated
 from qutip_fcs._support import memory
@@ -35,7 +35,7 @@ class SolverBase:
     ) -> Estimated:
         checked = real_list(points, name)
         (counters,) = counters_of_each(self._prepared, current)
-        return statistic(self._prepared.drazin, counters, checked)
+        return solve_curve(self._prepared, statistic, counters, checked)
 
 
 def in_turn(method: _Method) -> _Method:

@@ -7,7 +7,13 @@ from qutip_fcs._inputs.options import real_list
 from qutip_fcs._inputs.types import FloatArray, Reals
 from qutip_fcs._results.bare import with_error_if
 from qutip_fcs._results.waiting_times import WaitingTimes
-from qutip_fcs._solving.requests import counters_at_any_rate, counters_of_each, unweighted
+from qutip_fcs._solving.bath_checks import check_statistic
+from qutip_fcs._solving.requests import (
+    counters_at_any_rate,
+    counters_of_each,
+    solve_curve,
+    unweighted,
+)
 from qutip_fcs._statistics.stationary import any_basis_curves, correlations, waiting_times
 from qutip_fcs._support.errors import collected_warnings
 
@@ -86,7 +92,7 @@ class CorrelationMethods(SolverBase):
         delays = real_list(taulist, "taulist")
         if self._inputs.model.shows_positivity:
             counters = counters_at_any_rate(self._prepared, current)
-            estimate = correlations.g2(self._prepared.drazin, counters, delays)
+            estimate = solve_curve(self._prepared, correlations.g2, counters, delays)
         else:
             # The rate cannot be fitted to such a model, and one that is too high does no harm.
             with collected_warnings():
@@ -127,6 +133,14 @@ class CorrelationMethods(SolverBase):
         sides = counters_of_each(self._prepared, *currents)
         methods = waiting_times if self._inputs.model.shows_positivity else any_basis_curves
         waits = methods.waiting_times(self._prepared.drazin, sides[0], sides[-1], times)
+        check_statistic(
+            self._prepared,
+            "waiting_times",
+            lambda drazin, *own: methods.waiting_times(drazin, own[0], own[-1], times).density,
+            times,
+            waits.density,
+            *sides,
+        )
         density, error = waits.density
         (mean, variance), moment_errors = (part.tolist() for part in waits.moments)
         return WaitingTimes(times, density, mean, variance, error, *moment_errors)

@@ -144,7 +144,8 @@ def _is_foreign(gain: Entries, liouvillian: Entries, labels: Array) -> bool:
     """Tell whether Lindblad jumps are no terms of a Liouvillian that has negative rates.
 
     A Redfield term has just two directions for each bath. A jump that was added to it has one of
-    its own, which goes when the jump is taken out again.
+    its own, which goes when the jump is taken out again. Secular jumps lie outside those
+    directions, unless the Liouvillian has all that there are, or all that the jumps have.
     """
     counted, own, gain_noise, noise = _projected(gain, liouvillian, labels)
     (rates, directions), added = np.linalg.eigh(own), np.linalg.eigvalsh(counted)
@@ -157,7 +158,7 @@ def _is_foreign(gain: Entries, liouvillian: Entries, labels: Array) -> bool:
     rank, rest = (
         np.count_nonzero(abs(x) > slack) for x in (rates, np.linalg.eigvalsh(own - counted))
     )
-    return bool(rest == rank == len(labels) ** 2 - 1)
+    return bool(rest == rank and rank in (len(labels) ** 2 - 1, np.count_nonzero(added > least)))
 
 
 def check_superoperator(
@@ -175,21 +176,26 @@ def check_superoperator(
     noise += gain_noise
     rates, directions = np.linalg.eigh(counted)
     available = np.vdot(directions[:, -1], own @ directions[:, -1]).real
+    model_rates = np.linalg.eigvalsh(own)
+    slack = SLACK * abs(model_rates).max() + noise
+    if (
+        model_rates[0] < -slack
+        and rates[-1] < 2 * available
+        and _is_foreign(gain, liouvillian, reached())
+    ):
+        warn(
+            "`current` counts Lindblad jumps that are no terms of this Liouvillian, which has "
+            "negative rates, as a non-secular Redfield tensor has. Secular jumps miss what its "
+            "coherences carry. Pass `MasterEquation(H, a_ops)` as the system, and count "
+            "`Current.heat(tag)` or `Current.particles(tag)`.",
+            ModelWarning,
+        )
+        return
     if rates[-1] > available + SLACK * rates[-1] + noise:
         raise too_much(rates[-1] / max(available, _LEAST_SHARE * rates[-1]))
     if transfers := _transfers(gain, liouvillian, len(labels)):
         check_rates(*transfers)
-    model_rates = np.linalg.eigvalsh(own)
-    slack = SLACK * abs(model_rates).max() + noise
     if model_rates[0] < -slack:
-        if _is_foreign(gain, liouvillian, reached()):
-            warn(
-                "`current` counts Lindblad jumps that are no terms of this Liouvillian, which has "
-                "negative rates, as a non-secular Redfield tensor has. Secular jumps miss what its "
-                "coherences carry. Pass `MasterEquation(H, a_ops)` as the system, and count "
-                "`Current.heat(tag)` or `Current.particles(tag)`.",
-                ModelWarning,
-            )
         return
     if rates[0] < -SLACK * rates[-1] - noise:
         problem = f"is not a gain term: it has a negative rate, {rates[0]:.3g}. {_GAINS_ONLY}"

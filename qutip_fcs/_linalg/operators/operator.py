@@ -179,6 +179,9 @@ class Generator(Operator):
     has_exact_products = False
     #: Whether a loose bound on a cumulant's error will do, in place of samples, if it meets `rtol`.
     accepts_loose_bounds = False
+    #: Whether it has terms of a higher order than it is right to. No result far below its own terms
+    #: then means anything.
+    is_perturbative = False
     #: What a warning says of its `uncertainty`, if it is not the rounding of the user's matrix.
     rounding_cause = ""
     #: Whether it has a `block_form`.

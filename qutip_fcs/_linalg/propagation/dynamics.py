@@ -89,6 +89,8 @@ class Dynamics:
     matrix_free: bool = False
     #: The relative error of the entries of the terms.
     uncertainty: float = EPS
+    #: How negative a probability may be, within the order of an approximation.
+    negativity: float = 0.0
 
     def of_current(self, which: int) -> "Dynamics":
         """Return the dynamics with just one of its currents."""

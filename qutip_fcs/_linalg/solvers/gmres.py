@@ -68,13 +68,16 @@ class GMRES:
             return proceed and estimate > rtol * scale
 
         while True:
-            recycled = len(self._recycled)
+            recycled, before = len(self._recycled), steps
             x += self._cycle(apply, precondition, r, step)
             r = b - apply(x)
             previous, residual = residual, norm(r)
             rounding = _ROUNDING * EPS * norm(self._magnitudes * x)
             if residual <= max(rtol * scale, rounding) and math.isfinite(rounding):
                 return Solution(x, max(residual, rounding / _ROUNDING) / scale, steps, True)
+            if steps == before:
+                # A cycle of recycled directions alone counts too, or such cycles might never end.
+                step(residual)
             stalled = not residual < previous
             if stalled:
                 # Rounding in the images of very slow directions can block progress.

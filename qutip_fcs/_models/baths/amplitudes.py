@@ -27,10 +27,11 @@ class Form(NamedTuple):
     operators: Array
     #: If true the spectrum is all on the left side. If not, each side has its root.
     is_redfield: bool = False
-    #: A bound on the rate of the harmonics that were too small to be told from their errors.
-    lost_rate: float = 0.0
+    #: About the sum of the squares of the harmonics that could not be told from their errors.
+    lost_share: float = 0.0
     #: How many of the couplings are those of baths.
     baths: int = 0
+    is_secular: bool = False
 
     @property
     def is_dephasing(self) -> Array:
@@ -57,7 +58,7 @@ class Amplitudes:
         (inside,) = ((rows >= 0) & (columns >= 0) & ~is_idle).nonzero()
         self.tiles = Tiles(blocks, form.operators[inside], rows[inside], columns[inside])
         self.transitions = found = form.transitions.only(inside[self.tiles.order])
-        self.is_redfield, self.lost_rate, self._baths = form[2:]
+        self.is_redfield, self.lost_share, self._baths = form[2:5]
         #: The parts of the spectrum on the left and on the right, and their errors.
         self._spectra: tuple[Array, Array | float] = found.spectra, 1.0
         self._spectrum_errors: tuple[Array, Array | float] = found.spectrum_errors, 0.0
@@ -137,10 +138,11 @@ class Gain(Products, Jump):
 
     @cached_property
     def _lost(self) -> float:
-        if not self.amplitudes.lost_rate:
+        if not self.amplitudes.lost_share:
             return 0.0
-        largest = sum(abs(f.left * f.right).max(initial=0.0) for f in self.factors)
-        return float(self.amplitudes.lost_rate * largest)
+        spectra = self.amplitudes.transitions.spectra
+        largest = sum(abs(spectra * f.left * f.right).max(initial=0.0) for f in self.factors)
+        return float(self.amplitudes.lost_share * largest)
 
     @cached_property
     def column_errors(self) -> Array:  # type: ignore[override]

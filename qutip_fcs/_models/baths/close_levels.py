@@ -20,27 +20,39 @@ _FAR = 100
 _MINOR = 1e-3
 
 
+def reaches(found: Transitions, baths: Sequence[Bath], size: int) -> Array:
+    """Return, for each level, the largest heat that it exchanges, or the T of a lead."""
+    mus, Ts = (np.array([getattr(b, name) or 0.0 for b in baths]) for name in ("mu", "T"))
+    widths, largest = found.escape_rates(size), np.zeros(size)
+    own = found.only(
+        (found.couplings < len(baths)) & (found.rates > _MINOR * widths[found.columns])
+    )
+    is_lead = own.fermions != 0
+    heat = own.frequencies + np.where(is_lead, mus[own.couplings], 0.0) * own.fermions
+    np.maximum.at(
+        largest, own.columns, np.maximum(abs(heat), np.where(is_lead, Ts[own.couplings], 0.0))
+    )
+    return largest
+
+
 def windows(found: Transitions, baths: Sequence[Bath], size: int) -> Array:
     """Return, for each level, the distance within which it is better merged with another.
 
     Keeping two levels apart errs by their width over their distance. Merging them errs by their
     distance over the scale on which their rates, or the energies that they exchange, change.
     """
-    widths, changes, reaches = found.escape_rates(size), np.zeros(size), np.zeros(size)
+    widths, changes = found.escape_rates(size), np.zeros(size)
     for position, bath in enumerate(baths):
-        own = found.only((found.couplings == position) & (found.rates > 0))
-        own = own.only((own.frequencies != 0) | (own.fermions != 0))
+        own = found.only((found.couplings == position) & (found.rates > 0) & (found.particles != 0))
         steps = widths[own.columns]
         below, above = (
             spectrum_of(bath, own.fermions, own.frequencies + x) for x in (-steps, steps)
         )
         differences = abs(own.amplitudes) ** 2 * np.nan_to_num(abs(above - below) / 2, posinf=0.0)
         changes += np.bincount(own.columns, differences, size)
-        heat = own.frequencies + own.fermions * (bath.mu or 0.0)
-        amounts = np.maximum(abs(heat), abs(own.fermions) * (bath.T or 0.0))
-        np.maximum.at(reaches, own.columns, np.where(own.rates > _MINOR * steps, amounts, 0.0))
+    largest = reaches(found, baths, size)
     with np.errstate(all="ignore"):
-        scales = np.fmin(widths / (changes / widths), np.where(reaches > 0, reaches, np.inf))
+        scales = np.fmin(widths / (changes / widths), np.where(largest > 0, largest, np.inf))
         return np.asarray(np.fmin(np.fmin(np.sqrt(widths * scales), scales / 2), _FAR * widths))
 
 
@@ -93,10 +105,10 @@ def with_close_frequencies(
     return np.where(is_one_to_one[close], close, len(close) + operators)
 
 
-def overlapping(energies: Array, blocks: Array, reaches: Array) -> tuple[Array, Array]:
-    """Return pairs of levels that chain together all those of a block whose reaches overlap."""
-    order = np.lexsort((energies - reaches, blocks))
-    lower, upper = (energies - reaches)[order], (energies + reaches)[order]
+def overlapping(energies: Array, blocks: Array, radii: Array) -> tuple[Array, Array]:
+    """Return pairs of levels that chain together all those of a block whose radii overlap."""
+    order = np.lexsort((energies - radii, blocks))
+    lower, upper = (energies - radii)[order], (energies + radii)[order]
     cuts = np.flatnonzero(np.diff(blocks[order])) + 1
     furthest = np.concatenate([np.maximum.accumulate(part) for part in np.split(upper, cuts)])
     (joined,) = ((lower[1:] <= furthest[:-1]) & (np.diff(blocks[order]) == 0)).nonzero()

@@ -1,10 +1,10 @@
-"""Tests the result of a Lindblad form against Redfield's equation, where it may fail.
+"""A second equation for the same model, to test a result where its own approximation may fail.
 
-The secular forms may where levels are close. Only the coherences of those are kept, so the
-comparison costs little. It says nothing where the result would be the same, however close they are.
+It keeps only the coherences that matter, so it costs little. It raises no doubt where the result
+would be the same, however close the levels are.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,18 @@ from qutip_fcs._models.sector.blocks import merge
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelWarning, warn
 
-from .close_levels import overlapping
+from .close_levels import overlapping, reaches
 from .generator import BathGenerator
 from .model import BathModel
 from .sector import LevelBlocks
 from .validity import flows
 
+#: What is tested: c1 and c2, the rare events of high orders and of θ(s), or the course in time.
+Purpose = Literal["noise", "tails", "time"]
+
 #: A result that differs by more than this share warns.
 TOLERATED = 0.05
-#: Both results are computed to this tolerance.
+#: The second result is computed to this tolerance.
 RTOL = 1e-3
 # Coherences are kept up to this many half widths, beyond which each matters by less than 0.1%.
 _REACH = 30.0
@@ -28,16 +31,17 @@ _REACH = 30.0
 _MOST_UNKNOWNS = 5000
 # A level is left out if it takes part in less than this share of every bath's transitions.
 _UNUSED = 1e-9
-# A mean is judged against at least this share of the gross current that its noise stands for, and a
-# noise against this share of the shot noise. So one that passes through zero does not warn.
-_LEAST_MEAN, _LEAST_NOISE = 1e-2, 1e-3
-# PERLind is compared if less than this share of all jumps change the energy.
-_MOSTLY_DEPHASING = 1e-2
+
 _CLOSE = "some Bohr frequencies are not far apart beside the rates"
 _FAILURES = {
     "secular": (_CLOSE, '"unified", "redfield" or "perlind"'),
     "unified": (_CLOSE, '"redfield" or "perlind"'),
-    "perlind": ("its dephasing excites more than the cold baths do", '"unified" or "redfield"'),
+    "perlind": (
+        "what it adds at higher order in the rates is not small here",
+        '"unified" or "redfield"',
+    ),
+    "redfield": ("its gain is far from positive for such rare events", '"unified" or "perlind"'),
+    "time": ("it averages over the beats between close levels", '"redfield" or "perlind"'),
 }
 
 
@@ -46,22 +50,21 @@ class Comparison(NamedTuple):
     #: About what share of the effect of the coherences it holds.
     share: float
     approximation: str
+    purpose: Purpose
 
-    def warn_if_different(
-        self, own: Array, errors: Array, other: Array, shot_noise: float, amount: float
+    def check(
+        self, names: list[str], own: Array, other: Array, errors: Array, floors: Array
     ) -> None:
-        """Compare c1 and c2, for a current whose jumps add about `amount` each."""
-        noise = max(abs(own[1]), abs(other[1]))
-        floors = _LEAST_MEAN * noise / amount if amount else 0.0, _LEAST_NOISE * shot_noise
-        sizes = np.maximum(np.maximum(abs(own), abs(other)), floors)
-        # A zero follows from a conservation law or from equilibrium, and is right as it is.
-        differences = np.where(abs(own) > errors, abs(own - other) - errors, 0.0)
-        if (differences > TOLERATED * self.share * sizes).any():
-            k = int(np.argmax(differences / np.where(sizes > 0, sizes, 1.0)))
-            self.warn(f"c{k + 1} is {own[k]:.3g}, and {other[k]:.3g} by Redfield's equation")
+        """Warn if values differ beyond their errors, beside their size or their floor."""
+        with np.errstate(all="ignore"):
+            sizes = np.maximum(np.maximum(abs(own), abs(other)), floors)
+            shares = np.where(np.isfinite(sizes), (abs(own - other) - errors) / sizes, own != other)
+        if (shares := np.nan_to_num(shares)).max(initial=0.0) > TOLERATED * self.share:
+            k, name = shares.argmax(), "Redfield's" if self.purpose == "noise" else "the PERLind"
+            self.warn(f"{names[k]} is {own[k]:.3g}, and {other[k]:.3g} by {name} equation")
 
     def warn(self, finding: str) -> None:
-        cause, others = _FAILURES[self.approximation]
+        cause, others = _FAILURES["time" if self.purpose == "time" else self.approximation]
         warn(
             f"The {self.approximation} approximation does not hold, as {cause}: {finding}. Set "
             f"`approximation` to {others}.",
@@ -76,35 +79,44 @@ def _used_levels(model: BathModel, populations: Array) -> Array:
     return np.union1d(found.rows[is_used], found.columns[is_used])
 
 
-def _on_blocks(model: BathModel, blocks: LevelBlocks, labels: Array, share: float) -> Comparison:
-    wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
-    generator = BathGenerator(model.redfield[0], wider, model.jump_of)
-    return Comparison(generator, share, model.approximation)
-
-
-def comparison(model: BathModel, blocks: LevelBlocks, state: Array) -> Comparison | None:
-    """Return the equation to compare with, if there is reason to, given a typical state."""
-    if model.approximation == "redfield":
-        return None
-    if model.approximation == "perlind":
-        found, populations = model.transitions, abs(blocks.populations_of(state))
-        moving, every = flows(found, populations).sum(), found.rates @ populations[found.columns]
-        if blocks.size == blocks.populations or moving >= _MOSTLY_DEPHASING * every:
-            return None
-        return _on_blocks(model, blocks, blocks.labels, 1.0)
-    sectors, energies = model.redfield[1], model.basis.energies[0]
+def _close_blocks(
+    model: BathModel, blocks: LevelBlocks, state: Array, labels: Array, purpose: Purpose
+) -> tuple[Array, float]:
+    """Join the close levels to `labels`, and return the share of their effect that this holds."""
+    sectors, energies, size = model.redfield[1], model.basis.energies[0], model.dimension
     used = np.intersect1d(_used_levels(model, blocks.populations_of(state)), blocks.states)
-    if not len(used):
+    distances, share = _REACH * model.transitions.escape_rates(size) / 2, 1.0
+    if purpose == "time":
+        # The counts are Markovian only at frequencies well below the energies that they exchange.
+        distances = np.maximum(
+            distances,
+            np.minimum(reaches(model.transitions, model.baths, size), np.ptp(energies) * 4) / 4,
+        )
+    while len(used):
+        pairs = overlapping(energies[used], sectors[used], share * distances[used])
+        joined = merge(labels.copy(), used[pairs[0]], used[pairs[1]])
+        added = (np.bincount(joined[blocks.states]) ** 2).sum() - blocks.size
+        if added <= _MOST_UNKNOWNS or share < _UNUSED:
+            return joined, float(np.arctan(share * _REACH) / np.arctan(_REACH))
+        share /= 2
+    return labels, 1.0
+
+
+def comparison(
+    model: BathModel, blocks: LevelBlocks, state: Array, purpose: Purpose
+) -> Comparison | None:
+    """Return the equation to compare with, if it can differ, given a typical state."""
+    approximation, energies = model.approximation, model.basis.energies[0]
+    labels, share = blocks.labels, 1.0
+    if approximation in ("secular", "unified"):
+        labels, share = _close_blocks(model, blocks, state, labels, purpose)
+    elif (approximation, purpose) not in (("redfield", "tails"), ("perlind", "noise")):
         return None
-    widths, reach = model.transitions.escape_rates(model.dimension), _REACH
-    while True:
-        pairs = overlapping(energies[used], sectors[used], reach * widths[used] / 2)
-        labels = merge(blocks.labels.copy(), used[pairs[0]], used[pairs[1]])
-        unknowns = (np.bincount(labels[blocks.states]) ** 2).sum()
-        if unknowns <= blocks.size + _MOST_UNKNOWNS or reach < _UNUSED:
-            break
-        reach /= 2
-    spread = abs(energies - energies[labels])[blocks.states].max()
-    if spread <= model.basis.tolerance:
+    if abs(energies - energies[labels])[blocks.states].max() <= model.basis.tolerance:
         return None
-    return _on_blocks(model, blocks, labels, float(np.arctan(reach) / np.arctan(_REACH)))
+    if approximation == "redfield":
+        degenerate = model.degenerate_levels()
+        labels = _close_blocks(model, blocks, state, degenerate, purpose)[0]
+    wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
+    form = model.redfield[0] if purpose == "noise" else model.perlind
+    return Comparison(BathGenerator(form, wider, model.jump_of), share, approximation, purpose)

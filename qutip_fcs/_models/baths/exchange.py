@@ -54,7 +54,7 @@ class BathExchange(Gain, GradedJump):
         self._amounts = np.where(abs(amounts) > self._errors, amounts, 0.0)
         self._is_counted = self.tiles.any_in_tile(np.count_nonzero(self._amounts, axis=1))
         is_even = bool(self._is_even(self._amounts).all())
-        self._is_halved = not (amplitudes.is_redfield or is_even)
+        self.is_halved = not (amplitudes.is_redfield or is_even)
         self.counts_events = is_even and not (amplitudes.is_redfield and self.tiles.has_coherences)
         largest = abs(self._amounts).max(axis=0, initial=0.0)
         self.units = tuple(math.ldexp(1.0, math.frexp(x)[1]) if x else 0.0 for x in largest)
@@ -84,7 +84,7 @@ class BathExchange(Gain, GradedJump):
             right = derivative(share * amounts, rest) if any(rest) else 1.0
             return Factor(count * self._is_counted * values, right, 2 * count * errors)
 
-        if not self._is_halved:
+        if not self.is_halved:
             return Gain(self.amplitudes, [factor(orders, 1.0, 1)])
         # By Leibniz's rule; the terms with the two sides exchanged are equal.
         splits = [
@@ -113,12 +113,12 @@ class BathExchange(Gain, GradedJump):
         """Return the factor of one side as 0 or 1 plus the rest, and the error of the product."""
         amounts, errors = self._amounts[:, 0], self._errors[:, 0]
         with np.errstate(all="ignore"):
-            exponents = np.where(amounts != 0, s * amounts, 0.0) / (1 + self._is_halved)
+            exponents = np.where(amounts != 0, s * amounts, 0.0) / (1 + self.is_halved)
             is_small = abs(exponents) < _SMALL_EXPONENT
             rest = np.where(is_small, np.expm1(exponents), np.exp(exponents))
             errors = np.nan_to_num((is_small + rest) * (abs(s) * errors + EPS * abs(exponents)))
             takes_part = self.amplitudes.left != 0
-            if not np.isfinite(rest[takes_part] ** (1 + self._is_halved)).all():
+            if not np.isfinite(rest[takes_part] ** (1 + self.is_halved)).all():
                 raise OverflowError
         counted = self._is_counted & takes_part
         return (
@@ -129,13 +129,13 @@ class BathExchange(Gain, GradedJump):
 
     def tilted(self, s: float) -> Jump:
         one, rest, errors = self._tilt(s)
-        if not self._is_halved:
+        if not self.is_halved:
             return Gain(self.amplitudes, [Factor(one), Factor(rest, 1.0, errors)])
         return Gain(self.amplitudes, [Factor(one, one), Factor(rest, 2 * one + rest, errors)])
 
     def flows(self, s: float) -> list[Jump]:
         one, rest, _ = self._tilt(s)
-        right, amounts = one + rest if self._is_halved else 1.0, self._amounts[:, 0]
+        right, amounts = one + rest if self.is_halved else 1.0, self._amounts[:, 0]
         parts = np.maximum(amounts, 0), np.minimum(amounts, 0)
         return [Gain(self.amplitudes, [Factor((one + rest) * p, right)]) for p in parts if p.any()]
 
@@ -146,7 +146,7 @@ class BathExchange(Gain, GradedJump):
         labels, amounts = np.zeros(len(used), np.int64), self._amounts[used]
         for column, unit in zip(amounts.T, self.units, strict=True):
             labels = chained(column, _EQUAL * unit, labels)
-        if self._is_halved or labels.max(initial=0) >= most:
+        if self.is_halved or labels.max(initial=0) >= most:
             return None
         amounts, found = np.array([means(column, labels) for column in amounts.T]), []
         for label, first in zip(*np.unique(labels, return_index=True), strict=True):

@@ -22,7 +22,7 @@ _DEGENERATE = 32
 _FIRST_HARMONICS = 16
 # A drive with a kink has a tail that never ends. It is cut off once it is below this share of the
 # operator, and the harmonics, or their product with the dimension, exceed the next two numbers.
-_SMALL_TAIL, _MANY_HARMONICS, _MUCH_WORK = 1e-3, 1024, 4096
+_SMALL_TAIL, _MANY_HARMONICS, _MUCH_WORK = 0.1, 1024, 4096
 _MOST_HARMONICS = 8192
 # The phase of a harmonic has this error for each of its turns.
 _PHASE_ROUNDING = 8 * EPS
@@ -46,9 +46,19 @@ class Periodic(NamedTuple):
         return np.concatenate(list(parts))
 
 
-def _floquet_states(propagator: Array, hamiltonian: Periodic) -> tuple[Array, Array]:
+def _centred(hamiltonian: Periodic, blocks: Array) -> tuple[Periodic, Array]:
+    """Take the constant mean energy out of each block, where it would only shorten the steps."""
+    matrices, schedule = hamiltonian
+    is_constant = (schedule.series == np.eye(1, schedule.series.shape[2])).all(axis=(0, 2))
+    offsets, centred = np.zeros(len(blocks)), matrices.copy()
+    for k in np.flatnonzero(is_constant)[:1]:
+        offsets = means(matrices[k].diagonal().real, blocks)
+        centred[k] -= np.diag(offsets)
+    return Periodic(centred, schedule), offsets
+
+
+def _floquet_states(propagator: Array, blocks: Array) -> tuple[Array, Array]:
     """Return the phases and the eigenvectors, which keep the conserved charges exactly."""
-    blocks = merge(np.arange(len(propagator)), *np.nonzero(hamiltonian.matrices.any(axis=0)))
     phases, vectors = np.zeros(len(blocks)), np.zeros_like(propagator)
     for label in np.unique(blocks):
         index = np.ix_(blocks == label, blocks == label)
@@ -70,22 +80,22 @@ class FloquetBasis(Basis):
     def __init__(self, hamiltonian: Periodic, modes: tuple[Array, Array] | None = None) -> None:
         """`modes` are the phases and states of an earlier instance, whose choices must be kept."""
         size = hamiltonian.matrices.shape[1]
-        traces = np.trace(hamiltonian.matrices, axis1=1, axis2=2)[:, None, None]
-        self.hamiltonian = hamiltonian
-        self._centred = hamiltonian._replace(
-            matrices=hamiltonian.matrices - traces / size * np.eye(size)
-        )
+        blocks = merge(np.arange(size), *np.nonzero(hamiltonian.matrices.any(axis=0)))
+        self.hamiltonian, (self._centred, offsets) = hamiltonian, _centred(hamiltonian, blocks)
         self.period = hamiltonian.schedule.span[1]
         self.drive = 2 * np.pi / self.period
         self._sampled = self._propagators(_FIRST_HARMONICS)
-        self._modes = modes or _floquet_states(self._sampled.final, hamiltonian)
-        energies, self._vectors = _one_zone(self._modes[0]) / self.period, self._modes[1]
+        self._modes = modes or _floquet_states(self._sampled.final, blocks)
+        #: The quasi-energies without the offsets, and by how many zones the final ones lie lower.
+        self._phase_rates, self._vectors = self._modes[0] / self.period, self._modes[1]
+        unfolded = self._phase_rates + offsets
+        energies = _one_zone(unfolded * self.period % (2 * np.pi)) / self.period
+        self._zones = np.rint((unfolded - energies) / self.drive).astype(np.int64)
         self._blur = self._sampled.error / self.period
-        self.tolerance = _DEGENERATE * self._blur
-        levels = chained(energies, self.tolerance, np.zeros(size))
-        self.energies = exactly(means(energies, levels))
-        self.shifts = self._blur + abs(energies - self.energies[0])
-        self._phase_rates = energies
+        errors = self._blur + 4 * EPS * (abs(offsets) + self.drive)
+        self.tolerance = _DEGENERATE * float(errors.max())
+        self.energies = exactly(means(energies, chained(energies, self.tolerance, np.zeros(size))))
+        self.shifts = errors + abs(energies - self.energies[0])
 
     def stored(self) -> dict[str, Any]:
         matrices, schedule = self.hamiltonian
@@ -109,7 +119,8 @@ class FloquetBasis(Basis):
         count = int(whole.edges.searchsorted(time))
         part = Schedule(whole.edges[: count + 1], whole.series[:count], whole.errors[:count])
         propagator = propagators(self._centred.matrices, part, 0.0).final
-        return np.asarray(propagator @ self._vectors * np.exp(1j * self._phase_rates * time))
+        rates = self._phase_rates - self._zones * self.drive
+        return np.asarray(propagator @ self._vectors * np.exp(1j * rates * time))
 
     def to_levels(self, matrix: Entries, time: float = 0.0) -> Entries:
         vectors = self._vectors_at(time)
@@ -133,7 +144,7 @@ class FloquetBasis(Basis):
         energies = (states.conj() * (self._centred.at(sampled.times) @ states)).sum(axis=1).real
         zones = np.rint((sampled.weights @ energies / self.period - self._phase_rates) / self.drive)
         phases = np.outer(sampled.times, self._phase_rates + zones * self.drive)
-        return states * np.exp(1j * phases)[:, None, :], zones.astype(np.int64)
+        return states * np.exp(1j * phases)[:, None, :], zones.astype(np.int64) + self._zones
 
     def _series(
         self, operator: Any, sampled: Propagators, count: int
@@ -162,13 +173,12 @@ class FloquetBasis(Basis):
             whole, tail = (np.linalg.norm(x, axis=0).max() for x in (sizes, sizes[is_outer]))
             error = (sampled.error + _PHASE_ROUNDING * count) * whole
             is_costly = count >= _MANY_HARMONICS or count * size >= _MUCH_WORK
-            if missed <= error or (is_costly and missed <= tail < _SMALL_TAIL * whole):
+            if missed <= error or (is_costly and missed / 2 <= tail < _SMALL_TAIL * whole):
                 break
             if count >= _MOST_HARMONICS:
                 raise ConvergenceError(
                     f"A coupling has more than {count:,} harmonics of the drive between the "
-                    "Floquet modes. Smooth the edges of a coupling that is switched. For a drive "
-                    "that is slow beside the rates, pass jumps that follow it to "
+                    "Floquet modes. For a drive that is so slow, pass jumps that follow it to "
                     "`floquet_cumulants`."
                 )
             count *= 2

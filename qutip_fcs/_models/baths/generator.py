@@ -30,6 +30,12 @@ _UNCERTAINTY = 8 * EPS
 # first those of the populations.
 _CANCELLED, _MOST_COLUMNS = 1e-4, 64
 _SEEDS = 2**31 - 1
+_CAUSE = (
+    "It is sensitive to the rounding of the baths' rates and of the levels: it is far below the "
+    "flows that cancel in it, or {}. Accept a larger `rtol`."
+)
+_PHASE = "follows a phase for very long"
+_HARMONICS = "depends on the highest harmonics of the drive, which fall slowly if it has kinks"
 
 
 def _all_entries(blocks: Blocks) -> tuple[Array, Array]:
@@ -100,20 +106,17 @@ class BathGenerator(SectorGenerator):
     uncertainty, has_exact_products = _UNCERTAINTY, True
     # Its rates are good to about 15 digits, so the usual limit would have every model sampled.
     accepts_loose_bounds = True
-    rounding_cause = (
-        "It is sensitive to the rounding of the baths' rates and of the levels: it is far below "
-        "the flows that cancel in it, follows a phase for very long, or depends on the highest "
-        "harmonics of a drive. Smooth any kinks in the drive, or accept a larger `rtol`."
-    )
     layout: LevelBlocks
 
     def __init__(
         self, form: Form, blocks: LevelBlocks, jump_of: Callable[[Counted], Form | list[int]]
     ) -> None:
         self.amplitudes, self._jump_of = Amplitudes(form, blocks), jump_of
+        self.rounding_cause = _CAUSE.format(_HARMONICS if blocks.basis.drive else _PHASE)
         self._gain = Gain(self.amplitudes, [Factor(np.ones(len(self.amplitudes.left)))])
         self._loss, head = _Loss(self._gain, self._gain.change), blocks.populations
         frequencies, errors = blocks.basis.frequencies(blocks.first, blocks.second)
+        self.is_perturbative = not form.is_secular and bool(frequencies.any())
         errors += EPS * abs(frequencies)
         self._turning: Terms = []
         if blocks.size > head:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +12,9 @@ from qutip.core.dimensions import Dimensions, Space, SuperSpace
 from qutip_fcs._inputs.options import check_args, number, one_of
 from qutip_fcs._inputs.spectra import ENVIRONMENTS
 from qutip_fcs._inputs.types import Operator, Operators
+from qutip_fcs._models.hierarchy.tags import same_tag
 from qutip_fcs._support import memory
+from qutip_fcs._support.errors import ModelError, collected_warnings
 from qutip_fcs._support.qutip_settings import core_settings
 
 from .model import APPROXIMATIONS, BathModel
@@ -105,8 +106,14 @@ class MasterEquation:
             raise AttributeError(f"`{name}` cannot be changed: make a new `MasterEquation`.")
         super().__setattr__(name, value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(MasterEquation, **{name: getattr(self, name) for name in _ARGUMENTS}), ()
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the arguments are pickled, so that the rest is free to change."""
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with collected_warnings():
+            MasterEquation.__init__(self, **{name: state[name] for name in _ARGUMENTS})
 
     def liouvillian(self) -> qutip.Qobj:
         """Return the equation as a superoperator, in the basis in which `H` was given.
@@ -134,6 +141,15 @@ class MasterEquation:
         data = qutip.data.Dense(matrix) if isinstance(matrix, np.ndarray) else sp.csr_matrix(matrix)
         with core_settings(auto_tidyup=False):
             return qutip.Qobj(data, dims=Dimensions(stacked, stacked))
+
+    def _check_args(self, args: Mapping[str, Any] | None) -> None:
+        """Refuse those of a call that would change the equation. Others may serve its weights."""
+        for key, own in (self.args or {}).items():
+            if args and key in args and not same_tag(args[key], own):
+                raise ModelError(
+                    f"`args` must not change {key!r}, which the `MasterEquation` was made with. "
+                    "Make a new one."
+                )
 
     def __repr__(self) -> str:
         count, period = len(self.a_ops), "" if self.period is None else f", period={self.period:g}"

@@ -71,22 +71,20 @@ def _transitions(given: Given) -> Transitions:
     return found._replace(amplitude_errors=found.amplitude_errors + errors)
 
 
-def _lost_rate(basis: Basis, found: Transitions) -> float:
-    if not basis.drive:
-        return 0.0
-    return float(found.amplitude_errors.min() ** 2 * abs(found.spectra).max() * len(basis.shifts))
+def _lost_share(basis: Basis, found: Transitions) -> float:
+    return float(found.amplitude_errors.min() ** 2 * len(basis.shifts)) if basis.drive else 0.0
 
 
 def redfield_form(basis: Basis, found: Transitions, baths: int) -> Form:
     channels = np.unique(found.channels(), return_inverse=True)[1]
     (used,) = (np.bincount(channels, found.spectra != 0)[channels] > 0).nonzero()
-    return Form(found.only(used), channels[used], True, _lost_rate(basis, found), baths)
+    return Form(found.only(used), channels[used], True, _lost_share(basis, found), baths)
 
 
 def _form(basis: Basis, found: Transitions, baths: Sequence[Bath], approximation: str) -> Form:
     if approximation == "redfield":
         return redfield_form(basis, found, len(baths))
-    size, lost = len(basis.shifts), _lost_rate(basis, found)
+    size, lost = len(basis.shifts), _lost_share(basis, found)
     if approximation == "unified":
         allowed = close_levels.windows(found, baths, size)
         blocks = _blocks(redfield_form(basis, found, len(baths)), size)
@@ -97,7 +95,7 @@ def _form(basis: Basis, found: Transitions, baths: Sequence[Bath], approximation
         operators = chained(found.frequencies, 2 * basis.tolerance, operators)
     if approximation == "unified":
         operators = close_levels.with_close_frequencies(found, operators, clusters, allowed)
-    return Form(found, operators, False, lost, len(baths))
+    return Form(found, operators, False, lost, len(baths), approximation != "perlind")
 
 
 def _blocks(form: Form, size: int) -> Array:
@@ -199,7 +197,11 @@ class BathModel(Model):
     def _counted(self, channels: list[Channel]) -> list[Counted]:
         found = [g for c in channels if c.process for g in currents.exchanges(self.baths, c)]
         if self.basis.drive and channels[0].homodyne:
-            self.require("spectrum")
+            raise ModelError(
+                "A homodyne `current` needs a `MasterEquation` with no `period`: its signal turns "
+                "with the drive, over which the Floquet-Markov equation averages. Move to a frame "
+                "in which H is constant, or count jumps."
+            )
         jumps = [channel for channel in channels if not channel.process]
         return found + (self._lindblad.counted(jumps) if jumps else [])
 
@@ -272,6 +274,15 @@ class BathModel(Model):
         """Redfield's form of this model and its blocks, which a secular form is compared with."""
         form = redfield_form(self.basis, self.transitions, len(self.baths))
         return form, _blocks(form, self.dimension)
+
+    @cached_property
+    def perlind(self) -> Form:
+        return _form(self.basis, self.transitions, self.baths, "perlind")
+
+    def degenerate_levels(self) -> Array:
+        """Label each level with the first one of its energy and its Redfield block."""
+        numbers = chained(self.basis.energies[0], self.basis.tolerance, self.redfield[1])
+        return np.asarray(np.unique(numbers, return_index=True)[1][numbers])
 
     def check_generator(self, drazin: Drazin) -> None:
         assert isinstance(drazin.generator, BathGenerator)

@@ -27,7 +27,7 @@ _DISTANCES = np.array([-8.0, -4, -2, -1, 1, 2, 4, 8])
 _STRONG = 0.055
 # A line warns if its width over its distance from the next Floquet zone exceeds this, as an rms.
 _ACROSS_ZONES = 0.25
-# The widths come from this many operators, those with the largest rates.
+# The widths come from this many operators, those with the largest rates, scaled up to all.
 _MOST_OPERATORS = 32
 # Negative populations warn above this share of the state, or of its flow. Coherences of the order
 # of the rates over the frequencies give the square of that, as Redfield's equation should.
@@ -54,7 +54,9 @@ def _line_widths(found: Transitions, chosen: Array, size: int) -> Array:
     """
     channels, widths = found.channels(), np.zeros(len(chosen))
     numbers, places = np.unique(channels, return_inverse=True)
-    strongest = numbers[np.argsort(-np.bincount(places, found.rates))[:_MOST_OPERATORS]]
+    totals = np.bincount(places, found.rates)
+    kept = np.argsort(-totals)[:_MOST_OPERATORS]
+    strongest, share = numbers[kept], totals[kept].sum() / totals.sum()
     parts = [found.only(channels == number) for number in strongest]
     jumps = [_matrix(p, p.amplitudes * np.sqrt(np.maximum(p.spectra, 0)), size) for p in parts]
     lines = 3 * channels + np.where(found.fermions == 0, np.sign(found.frequencies), 0)
@@ -69,7 +71,7 @@ def _line_widths(found: Transitions, chosen: Array, size: int) -> Array:
             left, right = jump @ rows, jump @ columns
             terms = sign * left.conj() * (operator @ right) - left.conj() * (jump @ images) / 2
             decay = decay + (terms - (jump @ mirrored).conj() * right / 2).sum(axis=0)
-        widths[here] = abs(decay / sample.amplitudes)
+        widths[here] = abs(decay / sample.amplitudes) / share
     return widths
 
 

@@ -128,6 +128,7 @@ class ErrorBudget:
         drazin, size = self._drazin, self._size
         total: Array = sum(self._contributions.values(), np.zeros_like(size))
         accurate = total <= attainable(drazin.settings.rtol, drazin.generator.uncertainty) * size
+        accurate |= drazin.generator.is_perturbative & (total <= RELATIVE_ZERO * self._term_scale)
         # The sampled effect shows terms that cancelled earlier, once a slow mode's gain is removed.
         terms = self._term_scale + self._rounding_effect / (EPS * drazin.conditioning.number)
         zero = self._is_zero(total, terms)

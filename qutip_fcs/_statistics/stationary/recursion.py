@@ -105,6 +105,14 @@ class Recursion:
         derivatives = (self._derivatives if exact else self._as_floats)[t]
         return [(c * derivatives[m], rest) for m, rest, c in self.splits[n] if derivatives[m]]
 
+    def _dark_level(self, n: Index, stages: dict[Index, Stage]) -> float:
+        """Return the size of a source in which the rounding of a dark state does not stand out."""
+        return self.drazin.admixture**0.5 * sum(
+            abs(float(factor)) * safe_norm(term.jump.readout) * safe_norm(narrow(stages[k].vector))
+            for t, term in enumerate(self.terms)
+            for factor, k in self.sources(n, t)
+        )
+
     def run(
         self,
         number: int,
@@ -148,6 +156,6 @@ class Recursion:
                     sizes = narrow(combine([(abs(f), abs(narrow(v))) for f, v in parts]))
                     result.source_terms[n] = sizes
                     if drazin.admixture:
-                        drazin.check_source(source, safe_norm(sizes))
+                        drazin.check_source(source, safe_norm(sizes) + self._dark_level(n, stages))
                 stages[n] = drazin.improve(number, source, previous.get(n), reduction, sizes)
         return result

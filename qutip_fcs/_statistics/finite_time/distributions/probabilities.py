@@ -243,11 +243,16 @@ def _nothing(lattice: Lattice, times: int) -> Inverted:
     return Inverted([window], np.ones((times, 1)), 0.0, 0.0)
 
 
-def checked(found: Probabilities, rtol: float) -> Probabilities:
-    """Refuse negative probabilities, set those that are noise to zero, and warn past `rtol`."""
-    if (defect := -found.values.min()) > 10 * max(rtol, found.error):
+def checked(found: Probabilities, rtol: float, negativity: float = 0.0) -> Probabilities:
+    """Refuse negative probabilities, set those that are noise to zero, and warn past `rtol`.
+
+    Those down to `negativity` are the model's own, and stay.
+    """
+    if (defect := -found.values.min()) > max(10 * max(rtol, found.error), negativity):
         raise ConvergenceError(f"The distribution is negative, by {defect:.1e}. {NOT_POSITIVE}")
     negative, axes = np.minimum(found.values, 0), range(1, found.values.ndim)
+    if negativity:
+        negative[negative < -found.error], defect = 0.0, min(defect, found.error)
     gained = max(-negative.sum(axis=tuple(set(axes) - {kept})).min() for kept in axes)
     # One probability only comes nearer to the truth, but a marginal gains all that is removed.
     error = float(max(found.error, defect) + gained * (len(axes) > 1))
@@ -270,4 +275,4 @@ def probabilities(
 ) -> Probabilities:
     """Return `signed_probabilities`, checked."""
     found = signed_probabilities(dynamics, state, times, control, currents, cumulants)
-    return checked(found, attainable(control.rtol, dynamics.uncertainty))
+    return checked(found, attainable(control.rtol, dynamics.uncertainty), dynamics.negativity)
