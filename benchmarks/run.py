@@ -5,7 +5,8 @@ python benchmarks/run.py jc ising     only these families, or "other"
 python benchmarks/run.py --report     rewrite the page from the latest run of each family
 python benchmarks/run.py --quick      the smallest cases, checking agreement only
 
-The finite-time rows are part of everything, and finite_time.py runs them alone.
+The finite-time rows are part of everything, and finite_time.py runs them alone. Those of baths.py
+are not, as they need another package.
 """
 
 import argparse
