@@ -34,14 +34,14 @@ _UNUSED = 1e-9
 
 _CLOSE = "some Bohr frequencies are not far apart beside the rates"
 _FAILURES = {
-    "secular": (_CLOSE, '"unified", "redfield" or "perlind"'),
-    "unified": (_CLOSE, '"redfield" or "perlind"'),
+    "secular": (_CLOSE, ("unified", "redfield", "perlind")),
+    "unified": (_CLOSE, ("redfield", "perlind")),
     "perlind": (
         "what it adds at higher order in the rates is not small here",
-        '"unified" or "redfield"',
+        ("unified", "redfield"),
     ),
-    "redfield": ("its gain is far from positive for such rare events", '"unified" or "perlind"'),
-    "time": ("it averages over the beats between close levels", '"redfield" or "perlind"'),
+    "redfield": ("its gain is far from positive for such rare events", ("unified", "perlind")),
+    "time": ("it averages over the beats between close levels", ("redfield", "perlind")),
 }
 
 
@@ -65,9 +65,10 @@ class Comparison(NamedTuple):
 
     def warn(self, finding: str) -> None:
         cause, others = _FAILURES["time" if self.purpose == "time" else self.approximation]
+        remedies = [f'"{name}"' for name in others if (name, self.purpose) != ("redfield", "tails")]
         warn(
             f"The {self.approximation} approximation does not hold, as {cause}: {finding}. Set "
-            f"`approximation` to {others}.",
+            f"`approximation` to {' or '.join(remedies)}.",
             ModelWarning,
         )
 

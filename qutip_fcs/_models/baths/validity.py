@@ -26,7 +26,8 @@ _DISTANCES = np.array([-8.0, -4, -2, -1, 1, 2, 4, 8])
 # A larger change warns. A level on resonance is then a tenth off the exact result.
 _STRONG = 0.055
 # A line warns if its width over its distance from the next Floquet zone exceeds this, as an rms.
-_ACROSS_ZONES = 0.25
+# The width is half the rate, and the error is the square of the rate over that distance: 6% here.
+_ACROSS_ZONES = 0.12
 # The widths come from this many operators, those with the largest rates, scaled up to all.
 _MOST_OPERATORS = 32
 # Negative populations warn above this share of the state, or of its flow. Coherences of the order

@@ -142,13 +142,13 @@ def test_a_wrong_period_or_none_is_refused():
         MasterEquation(DRIVEN, [(X, BATH)])
 
 
-@pytest.mark.parametrize("depth", [0.05, 3])
-def test_a_slow_sweep_of_a_level_warns(depth):
-    H, lead = [depth * d.dag() * d, lambda t: np.cos(0.02 * t)], leads(1, 0, 0.02)[0]
+@pytest.mark.parametrize(("depth", "frequency"), [(0.05, 0.02), (3, 0.02), (0.5, 0.06)])
+def test_a_slow_sweep_of_a_level_warns(depth, frequency):
+    """The heat is too large by a factor of 1 + (rate / frequency)²."""
+    H, lead = [depth * d.dag() * d, lambda t: np.cos(frequency * t)], leads(1, 0, 0.02)[0]
+    model = MasterEquation([H], [(d, lead)], period=2 * np.pi / frequency)
     with pytest.warns(ModelWarning, match="too slow for the Floquet-Markov"):
-        fcs.cumulants(
-            MasterEquation([H], [(d, lead)], period=100 * np.pi), current=Current.heat("L")
-        )
+        fcs.cumulants(model, current=Current.heat("L"))
 
 
 def test_a_part_of_a_period_warns():
