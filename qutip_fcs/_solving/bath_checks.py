@@ -18,6 +18,7 @@ from qutip_fcs._models.baths.currents import name_of
 from qutip_fcs._models.baths.exchange import BathExchange
 from qutip_fcs._models.baths.generator import BathGenerator
 from qutip_fcs._models.baths.model import BathModel
+from qutip_fcs._models.baths.pumping import pumping
 from qutip_fcs._models.baths.validity import flows
 from qutip_fcs._models.counted import Counted, Exchange, Weighted
 from qutip_fcs._statistics.counters import HIGHER_ORDER, Counter, Signal, rate_and_shot_noise
@@ -40,8 +41,12 @@ _UNEVEN = 0.03
 # A mean is small below this share of the gross current. That is also the least size that it is
 # judged by, so that one which passes through zero does not warn.
 SMALL_MEAN = 1e-2
+# A pumped current below this share of its terms may be only the error of the state.
+_NOT_PUMPED = 1e-6
 # The lowest order of Redfield's cumulants that is tested for the effect of rare events.
 _HIGH_ORDER = 5
+
+_WAITING = " Where those have no waiting times, as for most bosonic baths, use their `g2`."
 
 #: It takes an inverse and the counters of some currents, and returns a statistic of them.
 Statistic = Callable[..., Estimated]
@@ -113,6 +118,19 @@ def _may_be_spurious(prepared: Prepared, counters: list[Counter], which: int) ->
     return bool(mean**2 < SMALL_MEAN**2 * abs(rate * shot) or moving < SMALL_MEAN * every)
 
 
+def _scales(prepared: Prepared, counters: list[Counter], which: int, two: Array) -> Scales:
+    rate, shot = rate_and_shot_noise(prepared.drazin, counters, which)
+    if diffusion := sum(c.weights[which] ** 2 for c in counters if c.homodyne):
+        # A homodyne signal has no jumps, so its unit of time is that of the model's rates.
+        rate, shot = rate or _parts(prepared)[0].transitions.rates.max(), shot + diffusion
+    return Scales(two[0], two[1], rate, shot)
+
+
+def _counts_alike(other: Comparison, counters: BathCounters) -> bool:
+    """Tell whether no detector is lost: a homodyne signal can need coherences that it lacks."""
+    return len(other.generator.counters(counters.groups)) == len(counters)
+
+
 def _check_noise(prepared: Prepared, counters: BathCounters) -> None:
     is_perlind = _parts(prepared)[0].approximation == "perlind"
     for which in range(len(counters[0].weights)):
@@ -120,13 +138,16 @@ def _check_noise(prepared: Prepared, counters: BathCounters) -> None:
             continue
         if not (found := _compared(prepared, "noise")):
             return
+        if not _counts_alike(found[0], counters):
+            check_state(prepared)
+            return
         (other, inverse), (own, errors) = found, _two_cumulants(prepared.drazin, counters, which)
         try:
             values, more = _two_cumulants(inverse, other.generator.counters(counters.groups), which)
         except ConvergenceError:
             other.warn("Redfield's equation has a state that hardly decays")
             return
-        scales = Scales(own[0], own[1], *rate_and_shot_noise(prepared.drazin, counters, which))
+        scales = _scales(prepared, counters, which, own)
         gross = abs(scales.noise) / scales.amount if scales.amount else 0.0
         floors = np.array([SMALL_MEAN * gross * (not is_perlind), HIGHER_ORDER * scales.shot])
         # A zero follows from a conservation law or from equilibrium, which PERLind only nears.
@@ -165,11 +186,35 @@ def _check_energy(prepared: Prepared, counters: BathCounters) -> None:
             )
 
 
+def _check_pumping(prepared: Prepared, counters: BathCounters) -> None:
+    (model, generator), drazin, exchange = _parts(prepared), prepared.drazin, counters[-1].jump
+    if not (model.basis.drive and isinstance(exchange, BathExchange)):
+        return
+    found, layout, state = model.transitions, generator.layout, drazin.state()
+    found = found.only(layout.local[found.columns] >= 0)
+    weights = np.pad(exchange.weights, [(0, len(model.operators)), (0, 0), (0, 0)])
+    for which, (of_energy, of_particles) in enumerate(weights[found.couplings].T):
+        amounts = found.particles * of_particles - found.frequencies * of_energy
+        pumped = pumping(found, amounts, layout.populations_of(state), model.basis.drive)
+        source, signal = np.zeros(generator.size), Signal(generator, counters, which)
+        source[: generator.populations] = pumped.source[layout.states]
+        with collected_warnings():
+            mean, shift = (generator.trace(signal.apply(x)) for x in (state, drazin.solve(source)))
+        missing = abs(pumped.current - shift)
+        if missing > TOLERATED * abs(mean) + _NOT_PUMPED * pumped.scale:
+            warn(
+                f"The mean is {mean:.3g}, but the drive pumps about {missing:.2g} at second order "
+                "in the rates, which the Floquet-Markov equation averages away. Pass H and jumps "
+                "that follow the drive to `floquet_cumulants`.",
+                ModelWarning,
+            )
+
+
 def checked_counters(prepared: Prepared, groups: Sequence[Weighted]) -> list[Counter]:
     """Return the detectors, having compared the mean and the noise of each current."""
     counters = BathCounters(_parts(prepared)[1].counters(groups))
     counters.groups = groups
-    for check in (_check_noise, _check_energy) if counters else ():
+    for check in (_check_noise, _check_energy, _check_pumping) if counters else ():
         # A comparison that cannot be solved says nothing against the result.
         with suppress(FCSError):
             check(prepared, counters)
@@ -178,11 +223,9 @@ def checked_counters(prepared: Prepared, groups: Sequence[Weighted]) -> list[Cou
 
 def _of_cumulants(own: Array, orders: Array, scales: Scales) -> Array:
     """One that changes sign from order to order is judged by the two before it."""
-    before = np.append(
-        [np.inf] * (_HIGH_ORDER - 1),
-        abs(own[_HIGH_ORDER - 2 : -1]) + scales.amount * abs(own[_HIGH_ORDER - 3 : -2]),
-    )
-    return np.asarray(scales.amount * before + HIGHER_ORDER * scales.rate * scales.amount**orders)
+    before = np.roll(abs(own), 1) + scales.amount * np.roll(abs(own), 2)
+    least = scales.amount * before + HIGHER_ORDER * scales.rate * scales.amount**orders
+    return np.where(orders < _HIGH_ORDER, np.inf, least)
 
 
 def _of_theta(_own: Array, fields: Array, scales: Scales) -> Array:
@@ -221,22 +264,26 @@ def check_statistic(
     *sides: list[Counter],
 ) -> None:
     """Compute a statistic of the currents `sides` again, if they are those of baths."""
-    groups = [side.groups for side in sides if isinstance(side, BathCounters) and side]
-    if len(groups) < len(sides) or (name == "cumulants" and len(points) < _HIGH_ORDER):
+    of_baths = [side for side in sides if isinstance(side, BathCounters) and side]
+    if len(of_baths) < len(sides) or (name == "cumulants" and len(points) < _HIGH_ORDER):
         return
     purpose, label, floors = _TESTS[name]
     with suppress(FCSError):
         if not (found := _compared(prepared, purpose)):
             return
         other, inverse = found
+        if not all(_counts_alike(other, side) for side in of_baths):
+            return
         with collected_warnings():
-            values, errors = statistic(inverse, *map(other.generator.counters, groups))
+            others = (other.generator.counters(side.groups) for side in of_baths)
+            values, errors = statistic(inverse, *others)
             two = _two_cumulants(prepared.drazin, sides[0])[0]
-        scales = Scales(two[0], two[1], *rate_and_shot_noise(prepared.drazin, sides[0], 0))
+        scales = _scales(prepared, sides[0], 0, two)
         with np.errstate(all="ignore"):
             least = floors(np.nan_to_num(own.values, posinf=0.0), points, scales)
         own_values = np.where(np.isinf(least), values, own.values)
-        other.check(list(map(label.format, points)), own_values, values, own.errors + errors, least)
+        names, aside = list(map(label.format, points)), _WAITING * (name == "waiting_times")
+        other.check(names, own_values, values, own.errors + errors, least, aside)
 
 
 def check_state(prepared: Prepared) -> None:

@@ -15,7 +15,7 @@ from qutip_fcs._linalg.operators.operator import Jump, Matrix, Operator, Sum
 from qutip_fcs._linalg.propagation.dynamics import Control, Detector, Dynamics, Term, Weight
 from qutip_fcs._linalg.propagation.schedule import Schedule
 from qutip_fcs._linalg.solvers.linear import LinearSolver, Record
-from qutip_fcs._models.baths.comparison import RTOL, Comparison, comparison
+from qutip_fcs._models.baths.comparison import RTOL, Comparison, comparison, with_beats
 from qutip_fcs._models.baths.exchange import BathExchange
 from qutip_fcs._models.baths.generator import BathGenerator
 from qutip_fcs._models.baths.model import BathModel
@@ -44,6 +44,8 @@ _MOST_AMOUNTS = 500
 _STATE_RTOL = 1e-10
 # Over fewer periods, what happens within one changes the counts by several percent.
 _FEW_PERIODS = 3
+# Two equations are compared at so many times. A value is judged by this share of the largest.
+_COMPARED_TIMES, _SMALL_IN_CURVE = 8, 0.1
 _NO_LATTICE = (
     "`current` must change by multiples of one step for a distribution, got {}. Count "
     "`Current.particles`, or use `transient_cumulants`."
@@ -166,27 +168,44 @@ def _mean_state(generator: BathGenerator, start: Array, duration: float) -> Arra
 
 
 def _compare(
-    generator: BathGenerator, other: Comparison, groups: list[Timed], rho0: Any, schedule: Schedule
+    generator: BathGenerator,
+    other: Comparison,
+    groups: list[Timed],
+    rho0: Any,
+    schedule: Schedule,
+    times: Array,
 ) -> None:
-    """Compare the mean and the variance of one count, in the end."""
-    found, amount = [], 0.0
+    """Compare the mean and the variance of one count, at a few of the times."""
+    chosen = np.geomspace(len(times) - 1, 1, _COMPARED_TIMES).round().astype(np.int64)
+    found, amount, times = [], 0.0, times[np.union1d([0], chosen)]
     for own in (generator, other.generator):
         dynamics = _Builder(own, schedule, 2).dynamics(groups, False).of_current(0)
-        state, times = own.layout.pack(rho0, schedule.span[0]), np.array(schedule.span)
+        state = own.layout.pack(rho0, times[0])
         amount = max((abs(d.weights[0].scale) for d in dynamics.detectors), default=1.0)
         with collected_warnings():
-            found.append(
-                np.array(transient_cumulants(dynamics, state, times, 2, Control(RTOL)))[:, -1]
-            )
+            found.append(np.array(transient_cumulants(dynamics, state, times, 2, Control(RTOL))))
     (values, errors), (others, more) = found
-    floors = np.array([SMALL_MEAN * abs(values[1]) / amount, HIGHER_ORDER * amount**2])
-    other.check(
-        ["the mean", "the variance"],
-        values,
-        others,
-        np.where(abs(values) > errors, errors + more, np.inf),
-        floors,
+    floors = np.maximum(
+        [SMALL_MEAN * abs(values[-1, 1]) / amount, HIGHER_ORDER * amount**2],
+        _SMALL_IN_CURVE * abs(values).max(axis=0),
     )
+    other.check(
+        [f"the {name} at {time:g}" for time in times for name in ("mean", "variance")],
+        values.ravel(),
+        others.ravel(),
+        np.where(abs(values) > errors, errors + more, np.inf).ravel(),
+        np.tile(floors, len(times)),
+    )
+
+
+def _comparisons(
+    model: BathModel, generator: BathGenerator, typical: Array, rho0: Any, times: Array
+) -> Iterator[tuple[Comparison, Array]]:
+    if model.form.is_secular and times[-1] > times[0]:
+        if other := comparison(model, generator.layout, typical, "noise"):
+            yield other, times[[0, -1]]
+        if beats := with_beats(model, generator.layout, Entries.of(rho0), times):
+            yield beats
 
 
 def read_baths(
@@ -194,6 +213,7 @@ def read_baths(
     rho0: Any,
     currents: Sequence[Current],
     args: Any,
+    times: Array,
     drives: Drives,
     order: int | None,
     together: bool,
@@ -219,16 +239,15 @@ def read_baths(
             "over one. End it after a whole number of periods, or after many.",
             ModelWarning,
         )
-    if model.form.is_secular and (other := comparison(model, layout, typical, "noise")):
-        for position in range(len(currents)):
-            with suppress(FCSError):
-                _compare(
-                    generator,
-                    other,
-                    [(g, (each[position],)) for g, each in groups],
-                    matrix,
-                    schedule,
-                )
+    for other, when in _comparisons(model, generator, typical, matrix, times):
+        with collected_warnings() as found:
+            for position in range(len(currents)):
+                own: list[Timed] = [(g, (each[position],)) for g, each in groups]
+                with suppress(FCSError):
+                    _compare(generator, other, own, matrix, schedule, when)
+        if found:
+            warn(*found[0])
+            break
     stats = {
         "hilbert dimension": model.dimension,
         "dimension": model.unknowns,

@@ -121,7 +121,7 @@ def read_in_time(
         if isinstance(system, BathModel):
             refuse_tags(current)
             currents, names = listed(current)
-            return read_baths(system, rho0, currents, args, drives, order, together), names
+            return read_baths(system, rho0, currents, args, times, drives, order, together), names
         if is_other_kind(system, c_ops, args, times):
             currents, names = listed(current)
             return read_other_kind(

@@ -68,7 +68,8 @@ def propagators(matrices: Array, schedule: Schedule, frequency: float) -> Propag
     tail = np.inf
     while not tail < EPS:
         needed = _BYTES_PER_ENTRY * float(counts.sum()) * len(_NODES) * size**2
-        memory.require(needed, f"the Floquet modes at {counts.sum() * len(_NODES):,} times")
+        what = f"the Floquet modes at {counts.sum() * len(_NODES):,} times"
+        memory.require(needed, what, "Leave out the levels that lie far above the drive's reach.")
         pieces = np.arange(len(counts)).repeat(counts)
         halves = 1 / counts[pieces]
         middles = (2 * (np.arange(len(pieces)) - (counts.cumsum() - counts)[pieces]) + 1) * halves

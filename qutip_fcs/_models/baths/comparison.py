@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from qutip_fcs._inputs.matrices import Entries
 from qutip_fcs._models.sector.blocks import merge
 from qutip_fcs._support.arrays import Array
 from qutip_fcs._support.errors import ModelWarning, warn
@@ -15,7 +16,7 @@ from qutip_fcs._support.errors import ModelWarning, warn
 from .close_levels import overlapping, reaches
 from .generator import BathGenerator
 from .model import BathModel
-from .sector import LevelBlocks
+from .sector import LevelBlocks, significant
 from .validity import flows
 
 #: What is tested: c1 and c2, the rare events of high orders and of θ(s), or the course in time.
@@ -31,6 +32,10 @@ _REACH = 30.0
 _MOST_UNKNOWNS = 5000
 # A level is left out if it takes part in less than this share of every bath's transitions.
 _UNUSED = 1e-9
+# The beats of an initial state are followed between this many of its fullest levels.
+_BEATING_LEVELS = 64
+# Once they have turned by this angle, they are about 1% of the counts.
+_BEAT_ANGLE = 200.0
 
 _CLOSE = "some Bohr frequencies are not far apart beside the rates"
 _FAILURES = {
@@ -53,22 +58,31 @@ class Comparison(NamedTuple):
     purpose: Purpose
 
     def check(
-        self, names: list[str], own: Array, other: Array, errors: Array, floors: Array
+        self,
+        names: list[str],
+        own: Array,
+        other: Array,
+        errors: Array,
+        floors: Array,
+        aside: str = "",
     ) -> None:
         """Warn if values differ beyond their errors, beside their size or their floor."""
         with np.errstate(all="ignore"):
             sizes = np.maximum(np.maximum(abs(own), abs(other)), floors)
             shares = np.where(np.isfinite(sizes), (abs(own - other) - errors) / sizes, own != other)
         if (shares := np.nan_to_num(shares)).max(initial=0.0) > TOLERATED * self.share:
-            k, name = shares.argmax(), "Redfield's" if self.purpose == "noise" else "the PERLind"
-            self.warn(f"{names[k]} is {own[k]:.3g}, and {other[k]:.3g} by {name} equation")
+            k, name = (
+                shares.argmax(),
+                "Redfield's" if self.generator.amplitudes.is_redfield else "the PERLind",
+            )
+            self.warn(f"{names[k]} is {own[k]:.3g}, and {other[k]:.3g} by {name} equation", aside)
 
-    def warn(self, finding: str) -> None:
+    def warn(self, finding: str, aside: str = "") -> None:
         cause, others = _FAILURES["time" if self.purpose == "time" else self.approximation]
         remedies = [f'"{name}"' for name in others if (name, self.purpose) != ("redfield", "tails")]
         warn(
             f"The {self.approximation} approximation does not hold, as {cause}: {finding}. Set "
-            f"`approximation` to {' or '.join(remedies)}.",
+            f"`approximation` to {' or '.join(remedies)}.{aside}",
             ModelWarning,
         )
 
@@ -121,3 +135,23 @@ def comparison(
     wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
     form = model.redfield[0] if purpose == "noise" else model.perlind
     return Comparison(BathGenerator(form, wider, model.jump_of), share, approximation, purpose)
+
+
+def with_beats(
+    model: BathModel, blocks: LevelBlocks, start: Entries, times: Array
+) -> tuple[Comparison, Array] | None:
+    """Return Redfield's equation with the coherences of `start`, and the times when they matter."""
+    state, energies = model.basis.to_levels(start, times[0]), model.basis.energies[0]
+    (rows, columns), sectors = significant(state), model.redfield[1]
+    fullest = np.argsort(-abs(state.diagonal()))[:_BEATING_LEVELS]
+    gaps, elapsed = abs(energies[rows] - energies[columns]), times - times[0]
+    is_lost = (blocks.labels[rows] != blocks.labels[columns]) & (sectors[rows] == sectors[columns])
+    is_lost &= np.isin(rows, fullest) & np.isin(columns, fullest)
+    is_lost &= gaps < _BEAT_ANGLE / elapsed[elapsed > 0].min(initial=np.inf)
+    if not is_lost.any():
+        return None
+    labels = merge(blocks.labels.copy(), rows[is_lost], columns[is_lost])
+    wider = LevelBlocks(labels, np.sort(blocks.states), model.basis, is_closed=False)
+    generator = BathGenerator(model.redfield[0], wider, model.jump_of)
+    early = times[elapsed * np.median(gaps[is_lost]) <= _BEAT_ANGLE]
+    return Comparison(generator, 1.0, model.approximation, "time"), early

@@ -235,3 +235,37 @@ def test_redfields_distribution_may_be_slightly_negative():
         assert found.probabilities[-1, found.counts == count] == pytest.approx(
             true.probabilities[-1, true.counts == count], abs=1e-3
         )
+
+
+@pytest.mark.parametrize("approximation", ["secular", "unified"])
+def test_the_beats_of_an_initial_state_warn_while_they_matter(approximation):
+    H, cold = two_qubits(0.02)[0], Current.heat(0)
+    a_ops, start = [(ONE & X, qutip.OhmicEnvironment(0, 0.001, 10, 1))], qutip.basis([2, 2], [0, 1])
+    own, redfield = (MasterEquation(H, a_ops, approximation=a) for a in (approximation, "redfield"))
+    for times in ([0, 10], [0, 120], np.linspace(0, 200, 11)):
+        with pytest.warns(ModelWarning, match='averages over the beats.*"redfield"'):
+            fcs.transient_cumulants(own, start, times, current=cold)
+    with pytest.warns(ModelWarning, match="averages over the beats"):
+        fcs.distribution(own, start, [0, 40], current=Current.particles(0))
+    for state, times in ((start, [0, 3000]), (H.eigenstates()[1][1], [0, 10, 120])):
+        found, true = (
+            fcs.transient_cumulants(m, state, times, current=cold) for m in (own, redfield)
+        )
+        assert found.values[:, 0] == pytest.approx(true.values[:, 0], rel=0.05)
+
+
+@every
+def test_a_homodyne_current_is_silent(approximation):
+    c = 0.05 * qutip.sigmam()
+    probe = 0.05 * qutip.fdestroy(2, 0).dag() * qutip.fdestroy(2, 0)
+    models = [(Z / 2, [(X, drude(0.5, "hot"))], c), (*double_dot(*leads(1, 2, 0.002)), probe)]
+    for H, a_ops, jump in models:
+        solver, signal = (
+            fcs.FCSSolver(MasterEquation(H, a_ops, [jump], approximation=approximation)),
+            Current.homodyne(jump),
+        )
+        found = solver.cumulants(signal, 8)
+        assert solver.scgf(signal, [0.01]) == pytest.approx(
+            found.mean / 100 + found.noise / 2e4, 0.01
+        )
+        assert solver.rate_function(signal, [found.mean]) == pytest.approx(0, abs=1e-10)

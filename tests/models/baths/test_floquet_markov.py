@@ -194,3 +194,28 @@ def test_a_slow_drive_warns():
     H = [Z / 2, [0.01 * Z, lambda t: np.cos(0.01 * t)]]
     with pytest.warns(ModelWarning, match="too slow for the Floquet-Markov"):
         fcs.cumulants(MasterEquation(H, [(X, drude(1.0, "hot"))], period=200 * np.pi), current=HOT)
+
+
+@pytest.mark.parametrize("gamma", [1e-4, 0.0025])
+def test_a_pump_warns_of_the_current_that_the_average_drops(gamma):
+    """The size that it states is that of the rate equation which follows the drive."""
+    frequency, period = 0.1, 20 * np.pi
+    sides = [lambda t, sign=sign: 1 + 0.6 * sign * np.sin(frequency * t) for sign in (-1, 1)]
+
+    def filling(t):
+        return 1 / (1 + np.exp((0.2 + 0.5 * np.cos(frequency * t)) / 0.5))
+
+    jumps = [
+        qutip.QobjEvo([d, lambda t, f=f: f(t) * (gamma * (1 - filling(t))) ** 0.5]) for f in sides
+    ] + [qutip.QobjEvo([d.dag(), lambda t, f=f: f(t) * (gamma * filling(t)) ** 0.5]) for f in sides]
+    true = fcs.floquet_cumulants(0 * Z, period, jumps, current=[(jumps[2], 1), (jumps[0], -1)]).mean
+    H = [0.2 * d.dag() * d, [0.5 * d.dag() * d, lambda t: np.cos(frequency * t)]]
+    a_ops = [
+        (qutip.QobjEvo([d, f]), lead) for f, lead in zip(sides, leads(0.5, 0, gamma), strict=True)
+    ]
+    solver = fcs.FCSSolver(MasterEquation(H, a_ops, period=period))
+    with pytest.warns(ModelWarning, match="the drive pumps about") as caught:
+        solver.cumulants(CHARGE)
+    stated = str(caught[0].message).partition("about ")[2].split()[0]
+    assert float(stated) == pytest.approx(abs(true), rel=0.05)
+    assert solver.cumulants(Current.particles(["L", "R"])).mean == pytest.approx(0, abs=1e-15)
