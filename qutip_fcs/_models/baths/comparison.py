@@ -33,7 +33,8 @@ _MOST_UNKNOWNS = 5000
 # A level is left out if it takes part in less than this share of every bath's transitions.
 _UNUSED = 1e-9
 # The beats of an initial state are followed between this many of its fullest levels.
-_BEATING_LEVELS = 64
+# Those of a state that is spread wider soon cancel.
+_BEATING_LEVELS = 12
 # Once they have turned by this angle, they are about 1% of the counts.
 _BEAT_ANGLE = 200.0
 
