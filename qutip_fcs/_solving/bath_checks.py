@@ -126,9 +126,10 @@ def _scales(prepared: Prepared, counters: list[Counter], which: int, two: Array)
     return Scales(two[0], two[1], rate, shot)
 
 
-def _counts_alike(other: Comparison, counters: BathCounters) -> bool:
-    """Tell whether no detector is lost: a homodyne signal can need coherences that it lacks."""
-    return len(other.generator.counters(counters.groups)) == len(counters)
+def _counters_in(other: Comparison, counters: BathCounters) -> list[Counter] | None:
+    """Return None if a detector is lost: a homodyne signal can need coherences that it lacks."""
+    found = other.generator.counters(counters.groups)
+    return found if len(found) == len(counters) else None
 
 
 def _check_noise(prepared: Prepared, counters: BathCounters) -> None:
@@ -138,12 +139,13 @@ def _check_noise(prepared: Prepared, counters: BathCounters) -> None:
             continue
         if not (found := _compared(prepared, "noise")):
             return
-        if not _counts_alike(found[0], counters):
+        other, inverse = found
+        if not (theirs := _counters_in(other, counters)):
             check_state(prepared)
             return
-        (other, inverse), (own, errors) = found, _two_cumulants(prepared.drazin, counters, which)
+        own, errors = _two_cumulants(prepared.drazin, counters, which)
         try:
-            values, more = _two_cumulants(inverse, other.generator.counters(counters.groups), which)
+            values, more = _two_cumulants(inverse, theirs, which)
         except ConvergenceError:
             other.warn("Redfield's equation has a state that hardly decays")
             return
@@ -272,10 +274,9 @@ def check_statistic(
         if not (found := _compared(prepared, purpose)):
             return
         other, inverse = found
-        if not all(_counts_alike(other, side) for side in of_baths):
+        if not all(others := [_counters_in(other, side) for side in of_baths]):
             return
         with collected_warnings():
-            others = (other.generator.counters(side.groups) for side in of_baths)
             values, errors = statistic(inverse, *others)
             two = _two_cumulants(prepared.drazin, sides[0])[0]
         scales = _scales(prepared, sides[0], 0, two)
