@@ -98,6 +98,12 @@ def mixture(row, solver):
     return _cumulants(row, solver, Current(parts + [(c, 1.5) for c in row.model.c_ops]), weights)
 
 
+def homodyne(row, solver):
+    (c,) = row.model.c_ops
+    found = solver.cumulants(Current.homodyne(c), ORDER)
+    return Cell((found.values, found.error), row.exact.homodyne(c, ORDER))
+
+
 def _pair(row):
     (one, first), (other, second) = row.heat(0), row.particles(1)
     return [one, other], [first, second], [row.exact.gross(w, 2)[1] ** 0.5 for w in (first, second)]
@@ -149,6 +155,12 @@ def correlation(row, solver):
     return Cell(solver.correlation(current, delays, return_error=True), true, size)
 
 
+def g2(row, solver):
+    (current, weights), delays = row.particles(1), np.array([0, 0.2, 3]) / row.rate
+    true = row.exact.g2(weights, delays)
+    return Cell(solver.g2(current, delays, return_error=True), true, np.maximum(abs(true), 1))
+
+
 def waiting_times(row, solver):
     times = np.array([0.1, 2]) / row.rate
     found, true = (
@@ -181,6 +193,18 @@ def distribution(row, _solver):
     return Cell((own, np.full(len(own), np.max(found.error))), true, 1.0)
 
 
+def joint_distribution(row, _solver):
+    """Both counts stay within ±7, so that 16 times one plus the other tells them apart."""
+    end, rho0, counts = 0.05 / row.rate, row.start(), np.arange(-128, 128)
+    currents = [Current.particles(0), Current.particles(1)]
+    found = fcs.joint_distribution(row.equation, rho0, [0, end], currents=currents)
+    true = row.exact.distribution({0: (0, 16), 1: (0, 1)}, rho0, end, counts)
+    first, second = np.meshgrid(*found.counts, indexing="ij")
+    inside = np.maximum(abs(first), abs(second)) < 8
+    own, places = found.probabilities[-1][inside], (16 * first + second)[inside] - counts[0]
+    return Cell((own, np.full(len(own), np.max(found.error))), true[places.astype(int)], 1.0)
+
+
 @precise
 def entropy(row, _solver):
     baths = [bath for _, bath in row.model.a_ops]
@@ -196,7 +220,7 @@ COLUMNS = {
     for column in (
         *(heat, particles, factorial, mixture, covariance, joint, scgf, particle_scgf),
         *(rate_function, spectra, correlation, waiting_times, steady_state, transient),
-        *(distribution, entropy),
+        *(distribution, entropy, g2, homodyne, joint_distribution),
     )
 }
 PERIODIC, LEADS = ("rotating", "sidebands"), ("double_dot", "step", "blockade", "vibrating")
@@ -208,6 +232,11 @@ def is_defined(family, approximation, column):
     return {
         "spectra": family not in PERIODIC,
         "correlation": family not in PERIODIC,
+        # It is refused if the mean is zero, or as in the cold by Redfield, lost in rounding.
+        "g2": family not in (*PERIODIC, "equilibrium", "frozen")
+        and (family, approximation) != ("cold", "redfield"),
+        "homodyne": family == "dephased",
+        "joint_distribution": family in ("double_dot", "step"),
         "waiting_times": family not in PERIODIC and has_jumps,
         "distribution": is_secular or family in LEADS,
         # In the cold, what is left of θ by these two forms is not convex, or is lost in rounding.
@@ -238,7 +267,9 @@ def may_warn(family, approximation, column):
         # The factorial cumulants of a count that is nearly Poissonian cancel.
         column == "factorial"
         or (family == "cold" and approximation == "redfield")
-        or (family, column) in (("faint", "correlation"), ("sidebands", "scgf"))
+        or (family, column) in (("faint", "correlation"), ("faint", "g2"), ("sidebands", "scgf"))
+        # It divides by a mean that is a small difference.
+        or (family, column) == ("linear", "g2")
         # There the odd cumulants are small differences.
         or (
             family in ("linear", "equilibrium")

@@ -172,6 +172,7 @@ class Exact:
         return total.mid()
 
     @cached_property
+    @precise
     def generator(self):
         total = self.weighted(lambda: 1)
         for (target, source), value in self._plain.items():
@@ -223,9 +224,15 @@ class Exact:
         def derivative(m, *amounts):
             return prod(q - falling * k for q, n in zip(amounts, m, strict=True) for k in range(n))
 
-        zero, *indices = product(*(range(n + 1) for n in orders))
-        gains = {m: self.weighted(lambda *q, m=m: derivative(m, *q), *currents) for m in indices}
-        states, found = {zero: self.state}, {}
+        _, *indices = product(*(range(n + 1) for n in orders))
+        return self._perturbed(
+            {m: self.weighted(lambda *q, m=m: derivative(m, *q), *currents) for m in indices}
+        )
+
+    def _perturbed(self, gains):
+        """`gains` are the derivatives of the tilted generator, by their orders."""
+        indices = list(gains)
+        states, found = {(0,) * len(indices[0]): self.state}, {}
         for n in indices:
             splits = [
                 (m, tuple(np.subtract(n, m).tolist()), prod(map(comb, n, m)))
@@ -241,6 +248,17 @@ class Exact:
 
     def cumulants(self, current, order, falling=False):
         return np.array(list(self.joint([current], [order], falling).values()))
+
+    @precise
+    def homodyne(self, c, order):
+        """Return the cumulants of the signal c + c†. It needs every coherence among the nodes."""
+        c, count = self.basis.H * matrix(c) * self.basis, len(self.nodes)
+        gains = {(n,): acb_mat(count, count) for n in range(1, order + 1)}
+        for ((m, n), source), k in product(self.nodes.items(), range(self.size)):
+            gains[1,][self.nodes[k, n], source] += ball(c[k, m])
+            gains[1,][self.nodes[m, k], source] += ball(c[k, n]).conjugate()
+            gains[2,][source, source] = 1
+        return np.array(list(self._perturbed(gains).values()))
 
     def _tilted(self, current, s):
         return (self.generator + self.weighted(lambda q: (s * acb(q)).expm1(), current)).mid()
@@ -280,6 +298,13 @@ class Exact:
         signal, kick = self.weighted(lambda q: q, current), self._kick(current)
         images = (signal * (self.generator * t).exp() * kick for t in delays)
         return np.array([complex(self._trace(x)).real for x in images])
+
+    @precise
+    def g2(self, current, delays):
+        signal = self.weighted(lambda q: q, current)
+        after = signal * self.state
+        pairs = (self._trace(signal * (self.generator * t).exp() * after) for t in delays)
+        return np.array([complex(x / self._trace(after) ** 2).real for x in pairs])
 
     @precise
     def waiting_times(self, position, times):
